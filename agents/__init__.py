@@ -1,0 +1,1 @@
+"""What touches packets: sender, receiver, router, and the laws that they run."""

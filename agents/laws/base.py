@@ -1,0 +1,193 @@
+"""What a law is. A law holds parameters only; whoever runs it holds its state and the clock.
+
+Units inside a law: packets, packets per second and seconds of scenario time.
+"""
+
+from dataclasses import MISSING, dataclass, field
+from types import SimpleNamespace
+from typing import Any, ClassVar, Literal, dataclass_transform
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+State = SimpleNamespace
+Unit = Literal["time", "rate", "queue", "file"]
+
+
+def param(
+    default: Any = MISSING,
+    doc: str = "",
+    *,
+    unit: Unit | None = None,
+    gt: float | None = None,
+    ge: float | None = None,
+    le: float | None = None,
+) -> Any:
+    """Declare a parameter. The default and the bounds are in the law's own units.
+
+    A scenario writes a "time" as 5ms, a "rate" as 5Mbit, a "queue" as 150p, 2MB or 50ms and
+    a "file" as a path; the law gets seconds, packets/s, packets and an absolute path.
+    """
+    return field(default=default, metadata={"doc": doc, "unit": unit, "gt": gt, "ge": ge, "le": le})
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+@dataclass(frozen=True, kw_only=True)
+class Law:
+    """Subclasses are frozen dataclasses. `__post_init__` raises ValueError for bad parameters."""
+
+    name: ClassVar[str] = ""
+    series: ClassVar[tuple[str, ...]] = ()  # attributes of the state to record in series.csv
+
+    def __init_subclass__(cls) -> None:
+        cls.name = cls.__dict__.get("name", cls.__name__)
+        dataclass(frozen=True, kw_only=True)(cls)
+
+
+@dataclass(slots=True)
+class Feedback:
+    """What the senders of one group learnt since the last update: one entry a flow.
+
+    Counts are fractional in the fluid model. Entries of flows that have had no ACK yet hold
+    harmless values, and whatever the law makes of them is thrown away.
+    """
+
+    dt: float
+    acked: Array  # packets that arrived, marked or not
+    marked: Array  # those of them that carried CE
+    lost: Array
+    mark_share: Array  # of the last `marks` packets; a lost packet counts as marked
+    rtt: Array  # the latest RTT, lightly smoothed
+    base_rtt: Array  # the least RTT seen, or the scenario's if the law's `oracle_rtt` says so
+    phi: float
+
+
+class SourceLaw(Law):
+    """Sets the windows or the rates of a group of flows.
+
+    The state holds one array entry a flow: `window` (packets) or `rate` (packets/s), as
+    `control` says, and optionally `price`. A flow gets a fresh state when it starts and when
+    its whole window was lost.
+    """
+
+    control: ClassVar[Literal["window", "rate"]] = "window"
+    # price: marks read as 1 - phi^(-q); marks: their plain probability; none: unresponsive
+    signal: ClassVar[Literal["price", "marks", "delay", "none"]] = "marks"
+
+    interval: float = param(0.01, "time between updates", unit="time", gt=0)
+
+    @property
+    def memory(self) -> int:
+        """How many packets `Feedback.mark_share` looks back over."""
+        return int(getattr(self, "marks", 31))
+
+    @property
+    def oracle_rtt(self) -> bool:
+        """Whether `Feedback.base_rtt` comes from the scenario and not from packets."""
+        return getattr(self, "base_rtt", "measured") == "true"
+
+    def start(self, n: int) -> State:
+        """The state of n new flows."""
+        return State(window=np.full(n, 2.0))
+
+    def update(self, state: State, feedback: Feedback) -> None:
+        raise NotImplementedError
+
+
+class Tcp(SourceLaw):
+    """The kernel's own TCP. `update`, where a subclass has it, is only its fluid model."""
+
+    cc: str = param("reno", "a congestion control that the kernel offers")
+    ecn: bool = param(False, "negotiate ECN")
+
+
+class Command(SourceLaw):
+    """Real programs, given as argument lists and never run through a shell."""
+
+    name = "command"
+
+    run: tuple[str, ...] = param(doc="runs on the `from` node, once for each flow")
+    serve: tuple[str, ...] = param((), "starts first, on the `to` node")
+
+    def __post_init__(self) -> None:
+        if not self.run:
+            raise ValueError('run is empty; name a program, such as run = ["ping", "{to}"]')
+
+
+@dataclass(slots=True)
+class Load:
+    """What a router measured on one link since the law's last update."""
+
+    dt: float
+    arrival: float  # packets/s offered to the link, in packets of the scenario's size
+    queue: float  # packets waiting: now for an AQM, the mean over dt for a capacity law
+    capacity: float  # packets/s at present
+    max_capacity: float  # the link's `rate`
+    flows: float  # distinct flows seen lately; measured only if the law has `counts_flows`
+    phi: float
+    rng: np.random.Generator
+
+
+class AqmLaw(Law):
+    """Decides how likely a link is to mark. The state holds `mark_prob` and optionally `price`."""
+
+    signal: ClassVar[Literal["price", "marks"]] = "marks"
+    counts_flows: ClassVar[bool] = False
+
+    interval: float = param(0.005, "time between updates", unit="time", gt=0)
+    ecn: bool = param(True, "mark ECN-capable packets; false drops them all instead")
+
+    def start(self, capacity: float) -> State:
+        return State(mark_prob=0.0)
+
+    def update(self, state: State, load: Load) -> None:
+        raise NotImplementedError
+
+
+class Qdisc(AqmLaw):
+    """One of the kernel's own queue disciplines, under the link's shaper."""
+
+    name = "qdisc"
+
+    kind: str = param(doc="such as red, fq_codel or pie")
+    options: tuple[str, ...] = param((), "words passed to tc after the kind")
+
+
+class CapacityLaw(Law):
+    """Sets a link's rate. The state holds `capacity`, in packets/s."""
+
+    interval: float = param(0.1, "time between updates", unit="time", gt=0)
+
+    def start(self, capacity: float) -> State:
+        return State(capacity=capacity)
+
+    def update(self, state: State, load: Load) -> None:
+        raise NotImplementedError
+
+
+class Trace(CapacityLaw):
+    """Capacity that follows a Mahimahi trace, or a CSV file of time and rate."""
+
+    name = "trace"
+
+    file: str = param(doc="the trace, relative to the scenario", unit="file")
+
+
+class LawError(Exception):
+    """A law raised, or left a value in its state that no link or sender can use."""
+
+
+def advance(law: SourceLaw | AqmLaw | CapacityLaw, state: State, seen: Any, output: str) -> Any:
+    """Update a law and return its `output`, or raise a LawError that says what it did wrong."""
+    try:
+        law.update(state, seen)
+        value = getattr(state, output)
+        usable = bool(np.all((value >= 0) & (value < np.inf)))
+    except Exception as error:
+        raise LawError(f"law {law.name} raised {type(error).__name__}: {error}") from error
+    if not usable:
+        flat = np.ravel(value)
+        bad = flat[~((flat >= 0) & (flat < np.inf))][0]
+        raise LawError(f"law {law.name} set {output} to {bad}; it must be finite and not negative")
+    return value

@@ -1,0 +1,163 @@
+"""A scenario with nothing left to look up: SI units, routes found, laws built, arrivals drawn.
+
+The network, the agents, the theory and the report all work from a Plan. It imports nothing heavy.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+
+from agents.laws.base import AqmLaw, Array, CapacityLaw, SourceLaw
+
+
+@dataclass(frozen=True, eq=False)
+class Deliveries:
+    """A capacity trace: by `times[i]` the link may have sent `total[i]` bytes. It repeats."""
+
+    times: Array  # rising; the last one is the period
+    total: Array
+    stepped: bool  # Mahimahi: bytes come at the times. Otherwise they accrue evenly from (0, 0)
+
+    def until(self, time: float) -> float:
+        """Bytes that the link may have sent from the start up to `time`."""
+        rounds, rest = divmod(time, float(self.times[-1]))
+        done = int(np.searchsorted(self.times, rest, side="right"))
+        since, sent = (self.times[done - 1], self.total[done - 1]) if done else (0.0, 0.0)
+        if not self.stepped:
+            sent += (self.total[done] - sent) * (rest - since) / (self.times[done] - since)
+        return float(rounds * self.total[-1] + sent)
+
+
+@dataclass(frozen=True)
+class Direction:
+    """One way of a link. A packet is delayed, then lost or marked, then queued and shaped."""
+
+    name: str  # "core" or "core:reverse"
+    source: str
+    target: str
+    rate: float | None = None  # bit/s of IP bytes, of each lane; a trace's mean; None: unshaped
+    delay: float = 0.0
+    jitter: float = 0.0  # the delay is uniform within ± jitter
+    reorder: bool = False  # whether jitter may reorder
+    loss: float = 0.0
+    up: bool = True
+    buffer: float = 1000.0  # in packets of the scenario's size
+    buffer_in_bytes: bool = False  # whether small packets take less of it
+    burst: float | None = None  # bytes that the shaper may send at once; None: chosen for the rate
+    shaper: Literal["htb", "agent"] = "htb"  # always "agent" under a trace
+    aqm: AqmLaw | None = None
+    capacity: CapacityLaw | None = None
+    trace: Deliveries | None = None  # set when `capacity` is a Trace
+    capture: bool = False
+    access_of: str | None = None  # the group whose access link this is
+    lanes: int = 1  # an access link has a shaper and a buffer for each flow
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    """The finite flows of a group that come at random, drawn from the scenario's seed."""
+
+    times: Array  # rising, within the group's start and stop
+    sizes: Array  # IP bytes
+
+
+@dataclass(frozen=True)
+class Group:
+    """Flows that share a route and a law. With `access`, the route starts at a host of its own."""
+
+    name: str
+    count: int  # with `arrivals`: how many may be active at once; later ones wait
+    law: SourceLaw
+    route: tuple[int, ...]  # indices into Plan.directions; ACKs take the same links back
+    start: float
+    stop: float  # never past the duration
+    size: float | None = None  # IP bytes of each flow; None: until `stop`
+    arrivals: Arrivals | None = None
+
+    @property
+    def back(self) -> tuple[int, ...]:
+        return tuple(index ^ 1 for index in reversed(self.route))
+
+
+@dataclass(frozen=True)
+class Event:
+    at: float
+    direction: int
+    changes: dict[str, Any]  # new values of Direction's rate, delay, loss or up
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """A claim about a metric of one link, or of the flows of some groups (all, if none is named).
+
+    `min`, `max` and `near` are in the metric's SI unit, or plain ratios with `relative_to`.
+    `within` bounds the relative error from `near`, or from the theory if there is no `near`.
+    """
+
+    metric: str
+    link: str | None = None
+    flows: tuple[str, ...] = ()
+    during: tuple[float, float] | None = None  # None: the second half of every phase
+    min: float | None = None
+    max: float | None = None
+    near: float | None = None
+    within: float | None = None
+    relative_to: str | None = None  # a link or group whose same metric divides this one
+    claim: str = ""  # the user's words for it
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A span in which no group starts or stops and no event fires."""
+
+    start: float
+    stop: float
+    groups: tuple[int, ...]  # the active ones
+    directions: tuple[Direction, ...]  # as the events so far have left them
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    duration: float
+    nodes: tuple[str, ...]
+    directions: tuple[Direction, ...]  # link i is 2i forward and 2i + 1 in reverse
+    groups: tuple[Group, ...]
+    events: tuple[Event, ...] = ()  # in order of time
+    expectations: tuple[Expectation, ...] = ()
+    packet_size: int = 1500
+    sample: float = 0.1
+    phi: float = 1e6
+    dilation: float = 1.0
+    seed: int = 1
+    ipv6: bool = False
+    delay_backend: Literal["auto", "netem", "nfqueue"] = "auto"
+    description: str = ""
+    scenario: dict[str, Any] = field(default_factory=dict)  # as JSON, defaults filled in
+
+    @property
+    def packet_bits(self) -> int:
+        return 8 * self.packet_size
+
+    def base_rtt(self, group: Group, directions: tuple[Direction, ...] | None = None) -> float:
+        """The group's propagation RTT, at the start or with a phase's directions."""
+        return sum((directions or self.directions)[i].delay for i in group.route + group.back)
+
+    @cached_property
+    def phases(self) -> tuple[Phase, ...]:
+        edges = {0.0, self.duration, *(event.at for event in self.events)}
+        edges.update(time for group in self.groups for time in (group.start, group.stop))
+        directions = list(self.directions)
+        phases = []
+        for start, stop in pairwise(sorted(time for time in edges if time <= self.duration)):
+            for event in self.events:
+                if event.at == start:
+                    directions[event.direction] = replace(
+                        directions[event.direction], **event.changes
+                    )
+            active = (i for i, group in enumerate(self.groups) if group.start <= start < group.stop)
+            phases.append(Phase(start, stop, tuple(active), tuple(directions)))
+        return tuple(phases)
