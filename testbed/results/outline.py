@@ -1,0 +1,86 @@
+"""What a result folder remembers of its plan: plain data, with no law objects and no traces."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from agents.laws.base import Law
+from topologies.plan import Expectation, Plan
+
+
+@dataclass(frozen=True)
+class LinkOutline:
+    """One direction of a link, as it starts."""
+
+    name: str
+    source: str
+    target: str
+    rate_bps: float | None
+    delay_s: float
+    buffer_pkts: float
+    aqm: str | None
+    capacity: str | None
+    access_of: str | None
+    lanes: int
+
+
+@dataclass(frozen=True)
+class GroupOutline:
+    name: str
+    count: int
+    law: str
+    route: list[int]  # indices into Outline.links
+    start_s: float
+    stop_s: float
+    base_rtt_s: float
+    finite: bool
+
+
+@dataclass(frozen=True)
+class Outline:
+    name: str
+    description: str
+    duration_s: float
+    sample_s: float
+    packet_size: int
+    dilation: float
+    nodes: list[str]
+    links: list[LinkOutline]
+    groups: list[GroupOutline]
+    phases: list[tuple[float, float]]
+    expectations: list[Expectation]
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Outline":
+        links = [
+            LinkOutline(
+                *(way.name, way.source, way.target, way.rate, way.delay, way.buffer),
+                *(_name(way.aqm), _name(way.capacity), way.access_of, way.lanes),
+            )
+            for way in plan.directions
+        ]
+        groups = [
+            GroupOutline(
+                *(group.name, group.count, _name(group.law) or "", list(group.route)),
+                *(group.start, group.stop, plan.base_rtt(group)),
+                finite=group.size is not None or group.arrivals is not None,
+            )
+            for group in plan.groups
+        ]
+        return cls(
+            *(plan.name, plan.description, plan.duration, plan.sample, plan.packet_size),
+            *(plan.dilation, list(plan.nodes), links, groups),
+            phases=[(phase.start, phase.stop) for phase in plan.phases],
+            expectations=list(plan.expectations),
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def active(self, time: float) -> list[GroupOutline]:
+        return [group for group in self.groups if group.start_s <= time < group.stop_s]
+
+
+def _name(law: Law | None) -> str | None:
+    if law is None:
+        return None
+    return f"{law.name} {getattr(law, 'cc', '') or getattr(law, 'kind', '')}".strip()
