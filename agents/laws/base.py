@@ -1,6 +1,7 @@
 """What a law is. A law holds parameters only; whoever runs it holds its state and the clock.
 
 Units inside a law: packets, packets per second and seconds of scenario time.
+`update` is all that a law needs to run. `equilibrium` adds predicted rates, `linear` stability.
 """
 
 from dataclasses import MISSING, dataclass, field
@@ -9,6 +10,8 @@ from typing import Any, ClassVar, Literal, dataclass_transform
 
 import numpy as np
 from numpy.typing import NDArray
+
+from agents.laws.model import LinkPoint, NoModel, Response, SourcePoint, Spectrum
 
 Array = NDArray[np.float64]
 State = SimpleNamespace
@@ -44,6 +47,11 @@ class Law:
         cls.name = cls.__dict__.get("name", cls.__name__)
         dataclass(frozen=True, kw_only=True)(cls)
 
+    @property
+    def no_fluid_model(self) -> str | None:
+        """Why `update` cannot stand for this law in the fluid model, if it cannot."""
+        return None
+
 
 @dataclass(slots=True)
 class Feedback:
@@ -74,6 +82,8 @@ class SourceLaw(Law):
     control: ClassVar[Literal["window", "rate"]] = "window"
     # price: marks read as 1 - phi^(-q); marks: their plain probability; none: unresponsive
     signal: ClassVar[Literal["price", "marks", "delay", "none"]] = "marks"
+    # Whether the model adds up the links' probabilities, in place of 1 - prod(1 - p)
+    sums_marks: ClassVar[bool] = False
 
     interval: float = param(0.01, "time between updates", unit="time", gt=0)
 
@@ -87,6 +97,11 @@ class SourceLaw(Law):
         """Whether `Feedback.base_rtt` comes from the scenario and not from packets."""
         return getattr(self, "base_rtt", "measured") == "true"
 
+    @property
+    def ecn_capable(self) -> bool:
+        """Whether a link may mark its packets; it drops the others."""
+        return True
+
     def start(self, n: int) -> State:
         """The state of n new flows."""
         return State(window=np.full(n, 2.0))
@@ -94,12 +109,28 @@ class SourceLaw(Law):
     def update(self, state: State, feedback: Feedback) -> None:
         raise NotImplementedError
 
+    def equilibrium(self, at: SourcePoint) -> float:
+        """The window or the rate, as `control` says, at which a flow rests under `at.q`."""
+        raise NoModel(self.no_fluid_model or f"law {self.name} does not give its equilibrium")
+
+    def linear(self, s: Spectrum, at: SourcePoint) -> Response:
+        """How that window or rate answers small changes of `q` and `rtt`."""
+        raise NoModel(f"law {self.name} has no linear model")
+
+    def estimator(self, s: Spectrum, at: SourcePoint) -> Spectrum | float:
+        """The lag of measuring q, which `linear` leaves out."""
+        return 1.0
+
 
 class Tcp(SourceLaw):
     """The kernel's own TCP. `update`, where a subclass has it, is only its fluid model."""
 
     cc: str = param("reno", "a congestion control that the kernel offers")
     ecn: bool = param(False, "negotiate ECN")
+
+    @property
+    def ecn_capable(self) -> bool:
+        return self.ecn
 
 
 class Command(SourceLaw):
@@ -113,6 +144,10 @@ class Command(SourceLaw):
     def __post_init__(self) -> None:
         if not self.run:
             raise ValueError('run is empty; name a program, such as run = ["ping", "{to}"]')
+
+    @property
+    def no_fluid_model(self) -> str | None:
+        return "a command has no model"
 
 
 @dataclass(slots=True)
@@ -144,6 +179,14 @@ class AqmLaw(Law):
     def update(self, state: State, load: Load) -> None:
         raise NotImplementedError
 
+    def equilibrium(self, at: LinkPoint) -> float:
+        """An imbalance of order 1: zero at rest, positive where the marking would rise."""
+        raise NoModel(self.no_fluid_model or f"law {self.name} does not give its equilibrium")
+
+    def linear(self, s: Spectrum, at: LinkPoint) -> Response:
+        """How the price or the probability, as `signal` says, answers small changes."""
+        raise NoModel(f"law {self.name} has no linear model")
+
 
 class Qdisc(AqmLaw):
     """One of the kernel's own queue disciplines, under the link's shaper."""
@@ -153,9 +196,15 @@ class Qdisc(AqmLaw):
     kind: str = param(doc="such as red, fq_codel or pie")
     options: tuple[str, ...] = param((), "words passed to tc after the kind")
 
+    @property
+    def no_fluid_model(self) -> str | None:
+        return f"the kernel's {self.kind} has no model"
+
 
 class CapacityLaw(Law):
     """Sets a link's rate. The state holds `capacity`, in packets/s."""
+
+    settles: ClassVar[bool] = True  # false if it only hovers about its equilibrium
 
     interval: float = param(0.1, "time between updates", unit="time", gt=0)
 
@@ -165,6 +214,18 @@ class CapacityLaw(Law):
     def update(self, state: State, load: Load) -> None:
         raise NotImplementedError
 
+    def bounds(self, max_capacity: float) -> tuple[float, float]:
+        """The least and the most that it sets on a link of this `rate`."""
+        return 0.0, max_capacity
+
+    def equilibrium(self, at: LinkPoint) -> float:
+        """An imbalance of order 1: zero at rest, positive where the capacity would rise."""
+        raise NoModel(f"law {self.name} does not give its equilibrium")
+
+    def linear(self, s: Spectrum, at: LinkPoint) -> Response:
+        """How the capacity answers small changes of `queue` and `arrival`."""
+        raise NoModel(f"law {self.name} has no linear model")
+
 
 class Trace(CapacityLaw):
     """Capacity that follows a Mahimahi trace, or a CSV file of time and rate."""
@@ -172,6 +233,9 @@ class Trace(CapacityLaw):
     name = "trace"
 
     file: str = param(doc="the trace, relative to the scenario", unit="file")
+
+    def equilibrium(self, at: LinkPoint) -> float:
+        raise NoModel("a capacity that follows a trace has no equilibrium")
 
 
 class LawError(Exception):
