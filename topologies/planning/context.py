@@ -1,0 +1,69 @@
+"""What the steps of planning share."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from agents.laws.base import Law
+from topologies import units
+from topologies.errors import Place, ScenarioError, shown, suggest
+from topologies.fields import Table
+from topologies.model import Scenario
+from topologies.origin import Origin
+from topologies.parameters import LawFinder, Setting, build, describe
+
+L = TypeVar("L", bound=Law)
+T = TypeVar("T")
+
+
+class Context:
+    def __init__(self, scenario: Scenario, origin: Origin, duration: float, packet_size: int):
+        self.scenario = scenario
+        self.origin = origin
+        self.duration = duration
+        self.packet_size = packet_size
+        self.laws = LawFinder(origin.folder)
+        self.data: dict[str, Any] = _plain(scenario)  # defaults are recorded here as they are found
+        self.left_out: set[tuple[str, int]] = set()
+
+    def record(self, place: Place, value: Any) -> None:
+        table: Any = self.data
+        for part in place[:-1]:
+            table = table[part] if isinstance(part, int) else table.setdefault(part, {})
+        table[place[-1]] = value
+
+    def link_rate(self, written: str) -> float:
+        rate = units.rate(written).bits(self.packet_size)
+        if not 1e3 <= rate <= 1e12:
+            stop = "; to stop a link, use an event with up = false" if not rate else ""
+            raise ScenarioError(f"must be from 1kbit to 1000Gbit, not {written}{stop}", ("rate",))
+        return rate
+
+    def law(self, kind: type[L], choice: Any, place: Place, rate: float | None, rtt: float) -> L:
+        setting = Setting(self.packet_size, self.origin.folder, rate, rtt)
+        law = build(self.laws.find(kind, choice), choice, setting)
+        self.record(place, describe(law, choice))
+        return law
+
+    def too_late(self, key: str, index: int, field: str) -> None:
+        """Something lies past the end: leave it out if `--set duration` did that, else refuse."""
+        if not self.origin.cut_short:
+            end = self.scenario.duration
+            problem = f"lies past the end of the run at {end}; move it, or make duration longer"
+            raise ScenarioError(problem, (field,))
+        self.left_out.add((key, index))
+
+
+def look_up(name: str, known: Mapping[str, T], what: str, key: str) -> T:
+    if name not in known:
+        usual = [other for other in known if ":reverse" not in other or ":" in name]
+        hint = suggest(name, usual, f"{what}s")
+        raise ScenarioError(f"there is no {what} {shown(name)}; {hint}", (key,))
+    return known[name]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Table):
+        return {key.rstrip("_"): _plain(item) for key, item in value if item is not None}
+    if isinstance(value, dict):
+        return dict(value)
+    return [_plain(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,130 @@
+"""Flow tables to groups: routes, access links, laws and random arrivals."""
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+
+from agents.laws.base import Command, SourceLaw
+from topologies import limits, model, units
+from topologies.errors import ScenarioError, at, shown
+from topologies.plan import Arrivals, Direction, Group
+from topologies.planning.context import Context
+from topologies.planning.links import delay_of, with_buffer
+from topologies.routing import Routes
+
+CONCURRENT_ARRIVALS = 256
+
+
+def plan_groups(context: Context, directions: list[Direction]) -> tuple[Group, ...]:
+    """The groups. Their access links are added to `directions`."""
+    flows = context.scenario.flows
+    with at("flows"):
+        limits.within(sum(map(_count, flows)), limits.FLOWS, "flows")
+    routes = Routes(directions)
+    groups = []
+    arrivals = 0.0
+    for index, (flow, name) in enumerate(zip(flows, _names(flows), strict=True)):
+        context.record(("flows", index, "name"), name)
+        with at("flows", index):
+            route = routes.find(flow.from_, flow.to, flow.path)
+            group = _group(context, index, name, route, directions)
+            if group.start >= context.duration:
+                context.too_late("flows", index, "start")
+                continue
+            if flow.access:
+                with at("access"):
+                    group = _behind_access(context, flow.access, group, directions)
+            if flow.arrivals:
+                with at("arrivals"):
+                    arrivals += units.frequency(flow.arrivals.rate) * (group.stop - group.start)
+                    limits.within(arrivals, limits.ARRIVALS, "arrivals", "lower their rate")
+                    group = replace(group, arrivals=_draw(context, flow.arrivals, group))
+        groups.append(group)
+    if flows and not groups:
+        raise ScenarioError("ends before any flow starts; make it longer", ("duration",))
+    return tuple(groups)
+
+
+def _count(flow: model.Flow) -> int:
+    return flow.count or (CONCURRENT_ARRIVALS if flow.arrivals else 1)
+
+
+def _names(flows: list[model.Flow]) -> list[str]:
+    taken = set()
+    for index, flow in enumerate(flows):
+        if flow.name and flow.name in taken:
+            problem = f"another group is called {shown(flow.name)}; give this one its own name"
+            raise ScenarioError(problem, ("flows", index, "name"))
+        taken.add(flow.name)
+    names = []
+    for flow in flows:
+        name = flow.name or f"{flow.from_}-{flow.to}"
+        number = 1
+        while not flow.name and name in taken:
+            number += 1
+            name = f"{flow.from_}-{flow.to}-{number}"
+        taken.add(name)
+        names.append(name)
+    return names
+
+
+def _group(
+    context: Context, index: int, name: str, route: tuple[int, ...], directions: list[Direction]
+) -> Group:
+    flow = context.scenario.flows[index]
+    narrowest = min(filter(None, (directions[i].rate for i in route)), default=None)
+    rtt = sum(directions[i].delay + directions[i ^ 1].delay for i in route)
+    with at("source"):
+        law = context.law(SourceLaw, flow.source, ("flows", index, "source"), narrowest, rtt)
+    start = units.time(flow.start)
+    stop = np.inf if flow.stop is None else units.time(flow.stop)
+    if stop <= start:
+        raise ScenarioError(f"must be later than start, which is {flow.start}", ("stop",))
+    size = None if flow.size is None else units.size(flow.size)
+    if size is not None and size < 1:
+        raise ScenarioError("must be at least 1B; leave it out for an endless flow", ("size",))
+    if flow.size and flow.arrivals:
+        raise ScenarioError("arrivals draw their own sizes; set arrivals.mean_size", ("size",))
+    if isinstance(law, Command) and (flow.size or flow.arrivals):
+        problem = "a command decides for itself what to send and when; remove this key"
+        raise ScenarioError(problem, ("size" if flow.size else "arrivals",))
+    context.record(("flows", index, "count"), _count(flow))
+    return Group(name, _count(flow), law, route, start, min(stop, context.duration), size)
+
+
+def _behind_access(
+    context: Context, access: model.Access, group: Group, directions: list[Direction]
+) -> Group:
+    limits.within(group.count, limits.ACCESS_FLOWS, "flows behind one access", "split the group")
+    host, first = f"{group.name}:host", directions[group.route[0]].source
+    way = Direction(
+        f"{group.name}:access",
+        host,
+        first,
+        rate=context.link_rate(access.rate),
+        delay=delay_of(access.delay),
+        access_of=group.name,
+        lanes=group.count,
+    )
+    rtt = 2 * way.delay + sum(directions[i].delay for i in group.route + group.back)
+    way = with_buffer(context, way, access.buffer, rtt)
+    directions += [way, replace(way, name=f"{way.name}:reverse", source=first, target=host)]
+    return replace(group, route=(len(directions) - 2, *group.route))
+
+
+def _draw(context: Context, arrivals: model.Arrivals, group: Group) -> Arrivals:
+    rate, mean = units.frequency(arrivals.rate), units.size(arrivals.mean_size)
+    if rate < 1e-9:
+        raise ScenarioError("must be more than zero", ("rate",))
+    if mean < 1:
+        raise ScenarioError("must be at least 1B", ("mean_size",))
+    # Streams of its own: neither another group nor a longer run changes what a group draws.
+    key = [context.scenario.seed, zlib.crc32(group.name.encode())]
+    gaps, tails = np.random.default_rng(key).spawn(2)
+    expected = rate * (group.stop - group.start)
+    enough = int(expected + 10 * expected**0.5 + 30)
+    times = group.start + np.cumsum(gaps.exponential(1 / rate, enough))
+    times = times[times < group.stop]
+    least = mean * (arrivals.shape - 1) / arrivals.shape
+    return Arrivals(times, np.ceil(least * (1 + tails.pareto(arrivals.shape, len(times)))))

@@ -1,0 +1,163 @@
+"""Links to directions, in two passes: routes need the delays, and `1bdp` needs the routes."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from agents.laws.base import AqmLaw, CapacityLaw, Qdisc, Trace
+from topologies import units
+from topologies.errors import Place, ScenarioError, at, shown
+from topologies.model import Link, Way
+from topologies.parameters import is_absent
+from topologies.plan import Direction, Group
+from topologies.planning.context import Context
+from topologies.traces import read_trace
+
+LEAST_DEFAULT_BUFFER = 100  # packets
+LARGEST_BUFFER = 10_000_000
+LONGEST_DELAY = 60.0
+_BOTH_WAYS = ("rate", "delay", "buffer", "burst", "shaper")
+_NEED_A_RATE = ("buffer", "burst", "shaper")
+
+
+def lay_links(context: Context) -> list[Direction]:
+    """The users' links, as yet without buffers or laws."""
+    directions: list[Direction] = []
+    names = set()
+    if not context.scenario.links:
+        raise ScenarioError("a scenario needs at least one [[links]] table", ("links",))
+    for index, link in enumerate(context.scenario.links):
+        name = link.name or f"{link.from_}-{link.to}"
+        with at("links", index):
+            _check_names(link, name, names)
+            forward = Direction(name, link.from_, link.to, capture=link.capture)
+            forward = _lay(context, forward, link, ("links", index))
+            with at("reverse"):
+                back = Direction(f"{name}:reverse", link.to, link.from_)
+                back = _lay(context, back, _reverse(link), ("links", index, "reverse"))
+                _check_rate_is_there(link.reverse or Way(), back.rate)
+            _check_rate_is_there(link, forward.rate or back.rate)
+        names.add(name)
+        context.record(("links", index, "name"), name)
+        directions += [forward, back]
+    return directions
+
+
+def fit_links(context: Context, directions: list[Direction], groups: tuple[Group, ...]) -> None:
+    """Give each direction its buffer and its laws."""
+    longest: dict[int, float] = {}
+    for group in groups:
+        rtt = sum(directions[i].delay for i in group.route + group.back)
+        for i in group.route:
+            longest[i // 2] = max(rtt, longest.get(i // 2, 0.0))
+    for index, link in enumerate(context.scenario.links):
+        rtt = longest.get(index, directions[2 * index].delay + directions[2 * index + 1].delay)
+        for i, way, rest in ((2 * index, link, ()), (2 * index + 1, _reverse(link), ("reverse",))):
+            place = ("links", index, *rest)
+            with at(*place):
+                directions[i] = _fit(context, directions[i], way, place, rtt)
+
+
+def delay_of(written: str | None) -> float:
+    delay = units.time(written or 0)
+    if delay > LONGEST_DELAY:
+        raise ScenarioError(f"must be at most {LONGEST_DELAY:g}s, not {written}", ("delay",))
+    return delay
+
+
+def with_buffer(context: Context, way: Direction, written: str | None, rtt: float) -> Direction:
+    queue = units.queue(written or "1bdp")
+    packets = queue.packets(context.packet_size, way.rate, rtt)
+    if written is None:
+        return replace(way, buffer=min(max(round(packets), LEAST_DEFAULT_BUFFER), LARGEST_BUFFER))
+    if not 1 <= packets <= LARGEST_BUFFER:
+        raise ScenarioError(
+            f"{written} is {packets:.3g} packets here; it must hold from 1 to {LARGEST_BUFFER:,}",
+            ("buffer",),
+        )
+    return replace(way, buffer=packets, buffer_in_bytes=queue.unit != "packets")
+
+
+def _check_names(link: Link, name: str, taken: set[str]) -> None:
+    if link.from_ == link.to:
+        raise ScenarioError("is the same node as `from`; a link joins two nodes", ("to",))
+    if name in taken:
+        problem = f"another link is called {shown(name)}; give this one a name of its own"
+        raise ScenarioError(problem, ("name",))
+    for key, text, endings in (
+        ("name", name, (":reverse", ":access")),
+        ("from", link.from_, (":host",)),
+        ("to", link.to, (":host",)),
+    ):
+        if text.endswith(endings):
+            problem = f"names that end in {' or '.join(endings)} are reserved; choose another"
+            raise ScenarioError(problem, (key,))
+
+
+def _check_rate_is_there(way: Way, rate: float | None) -> None:
+    for key in _NEED_A_RATE:
+        if rate is None and getattr(way, key) is not None:
+            raise _needs_rate(key)
+
+
+def _needs_rate(key: str) -> ScenarioError:
+    return ScenarioError('has no effect on a link with no rate; add rate = "100Mbit"', (key,))
+
+
+def _reverse(link: Link) -> Way:
+    inherited: dict[str, Any] = {key: getattr(link, key) for key in _BOTH_WAYS}
+    own = {key: value for key, value in link.reverse or () if value is not None}
+    return Way.model_construct(**(inherited | own))
+
+
+def _lay(context: Context, ends: Direction, way: Way, place: Place) -> Direction:
+    laid = replace(
+        ends,
+        rate=None if way.rate is None else context.link_rate(way.rate),
+        delay=delay_of(way.delay),
+        jitter=units.time(way.jitter or 0),
+        reorder=bool(way.reorder),
+        loss=float(way.loss or 0),
+        burst=None if way.burst is None else units.size(way.burst),
+        shaper=way.shaper or "htb",
+    )
+    if laid.jitter > laid.delay:
+        problem = "is more than the delay, which cannot go under zero; lower it or raise delay"
+        raise ScenarioError(problem, ("jitter",))
+    if laid.burst is not None and not context.packet_size <= laid.burst <= 1e9:
+        raise ScenarioError(f"must be from one packet, {context.packet_size}B, to 1GB", ("burst",))
+    if is_absent(way.capacity, "capacity"):
+        return laid
+    with at("capacity"):
+        if not issubclass(context.laws.find(CapacityLaw, way.capacity), Trace):
+            return laid
+        law = context.law(CapacityLaw, way.capacity, (*place, "capacity"), None, 0.0)
+        assert isinstance(law, Trace)
+        with at("file"):
+            trace = read_trace(Path(law.file), context.packet_size)
+    if way.shaper == "htb":
+        raise ScenarioError("htb cannot follow a trace; remove this key", ("shaper",))
+    mean = float(8 * trace.total[-1] / trace.times[-1])
+    return replace(laid, capacity=law, trace=trace, rate=mean, shaper="agent")
+
+
+def _fit(context: Context, laid: Direction, way: Way, place: Place, rtt: float) -> Direction:
+    laws: dict[str, Any] = {}
+    for key, kind in (("aqm", AqmLaw), ("capacity", CapacityLaw)):
+        if is_absent(choice := getattr(way, key), key) or getattr(laid, key):
+            continue
+        with at(key):
+            context.laws.find(kind, choice)  # a misspelt law is the more useful complaint
+        if laid.rate is None:
+            raise _needs_rate(key)
+        with at(key):
+            laws[key] = context.law(kind, choice, (*place, key), laid.rate, rtt)
+    if laid.rate is None:
+        return laid
+    if isinstance(laws.get("aqm"), Qdisc) and laid.shaper != "htb":
+        problem = 'a qdisc needs the htb shaper; remove the trace or shaper = "agent"'
+        raise ScenarioError(problem, ("aqm",))
+    fitted = with_buffer(context, replace(laid, **laws), way.buffer, rtt)
+    if way.buffer is None:
+        context.record((*place, "buffer"), f"{fitted.buffer:.0f}p")
+    return fitted
