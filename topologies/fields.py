@@ -111,10 +111,10 @@ class Table(BaseModel):
                 meant = _SYNONYMS[key] if _SYNONYMS.get(key) in keys else key
                 raise ScenarioError(f"unknown key; {suggest(meant, keys, 'keys here')}", (key,))
         for key, name in keys.items():
-            if fields[name].is_required() and key not in given and name not in given:
+            if fields[name].is_required() and given.get(key, given.get(name)) is None:
                 example = (fields[name].examples or ["..."])[0]
                 raise ScenarioError(f"{key} is missing; add {key} = {shown(example)}")
-        return given
+        return {key: value for key, value in given.items() if value is not None}
 
 
 def _written(parse: Callable[[object], object]) -> PlainValidator:
@@ -136,8 +136,8 @@ def _name(value: object) -> str:
     return name
 
 
-def _law(value: object) -> dict[str, Any] | Law:
-    if isinstance(value, Law):
+def _law(value: object) -> dict[str, Any] | Law | None:
+    if value is None or isinstance(value, Law):
         return value
     if isinstance(value, str | type):
         return {"law": value}

@@ -28,38 +28,43 @@ from topologies.plan import Plan
 class Way(Table):
     """What one direction of a link may have."""
 
-    rate: Rate | None = Field(None, description="IP bits a second; unshaped if left out")
-    delay: Time | None = Field(None, description="one-way delay; none if left out")
+    rate: Rate | None = Field(default=None, description="IP bits a second; unshaped if left out")
+    delay: Time | None = Field(default=None, description="one-way delay; none if left out")
     buffer: Queue | None = Field(
-        None, description="such as 2000p, 2MB, 50ms or 1bdp; default 1bdp, at least 100p"
+        default=None, description="such as 2000p, 2MB, 50ms or 1bdp; default 1bdp, at least 100p"
     )
-    aqm: LawChoice = Field(None, description="the queue's law; default drop-tail")
-    capacity: LawChoice = Field(None, description="the law that sets the rate; default fixed")
-    loss: Probability | None = Field(None, description="share of packets lost at random")
-    jitter: Time | None = Field(None, description="the delay is uniform within ± jitter")
-    reorder: bool | None = Field(None, description="whether jitter may reorder packets")
-    burst: Size | None = Field(None, description="what the shaper may send at once")
+    aqm: LawChoice = Field(default=None, description="the queue's law; default drop-tail")
+    capacity: LawChoice = Field(
+        default=None, description="the law that sets the rate; default fixed"
+    )
+    loss: Probability | None = Field(default=None, description="share of packets lost at random")
+    jitter: Time | None = Field(default=None, description="the delay is uniform within ± jitter")
+    reorder: bool | None = Field(default=None, description="whether jitter may reorder packets")
+    burst: Size | None = Field(default=None, description="what the shaper may send at once")
     shaper: Annotated[Literal["htb", "agent"], FOLDED] | None = Field(
-        None, description="who holds packets to the rate: tc's htb (default) or the router agent"
+        default=None,
+        description="who holds packets to the rate: tc's htb (default) or the router agent",
     )
 
 
 class Link(Way):
     """A link. rate, delay, buffer, burst and shaper hold both ways; the rest from `from` on."""
 
-    name: Name | None = Field(None, description="default FROM-TO")
+    name: Name | None = Field(default=None, description="default FROM-TO")
     from_: Name = Field(alias="from", description="a node; naming it creates it", examples=["a"])
     to: Name = Field(description="the node at the other end", examples=["z"])
-    capture: bool = Field(False, description="write the link's packets to captures/")
-    reverse: Way | None = Field(None, description="what differs in the other direction")
+    capture: bool = Field(default=False, description="write the link's packets to captures/")
+    reverse: Way | None = Field(default=None, description="what differs in the other direction")
 
 
 class Access(Table):
     """A link of its own for each flow of a group, ahead of the group's first node."""
 
     rate: Rate = Field(description="of each flow's link", examples=["1Mbit"])
-    delay: Time = Field("0s", description="one-way delay")
-    buffer: Queue | None = Field(None, description="of each flow's link; default as for links")
+    delay: Time = Field(default="0s", description="one-way delay")
+    buffer: Queue | None = Field(
+        default=None, description="of each flow's link; default as for links"
+    )
 
 
 class Arrivals(Table):
@@ -67,23 +72,27 @@ class Arrivals(Table):
 
     rate: Frequency = Field(description="new flows a second", examples=["20/s"])
     mean_size: Size = Field(description="mean IP bytes of a flow", examples=["30kB"])
-    shape: Annotated[float, NUMBER] = Field(1.5, gt=1, description="nearer 1 is a heavier tail")
+    shape: Annotated[float, NUMBER] = Field(
+        default=1.5, gt=1, description="nearer 1 is a heavier tail"
+    )
 
 
 class Flow(Table):
     """A group of flows that share a route and a law."""
 
-    name: Name | None = Field(None, description="default FROM-TO")
+    name: Name | None = Field(default=None, description="default FROM-TO")
     from_: Name = Field(alias="from", description="the sending node", examples=["a"])
     to: Name = Field(description="the receiving node", examples=["z"])
     count: Annotated[int, Field(ge=1, le=limits.FLOWS), NUMBER] | None = Field(
-        None, description="flows; default 1. With arrivals: how many at once; default 256"
+        default=None, description="flows; default 1. With arrivals: how many at once; default 256"
     )
     source: LawChoice = Field(description="the senders' law", examples=["primal-dual"])
-    start: Time = Field("0s", description="when the flows start")
-    stop: Time | None = Field(None, description="when they stop; default the end")
-    size: Size | None = Field(None, description="IP bytes after which a flow is complete")
-    path: list[Name] | None = Field(None, description="every node on the way; default shortest")
+    start: Time = Field(default="0s", description="when the flows start")
+    stop: Time | None = Field(default=None, description="when they stop; default the end")
+    size: Size | None = Field(default=None, description="IP bytes after which a flow is complete")
+    path: list[Name] | None = Field(
+        default=None, description="every node on the way; default shortest"
+    )
     access: Access | None = None
     arrivals: Arrivals | None = None
 
@@ -93,49 +102,63 @@ class Event(Table):
 
     at: Time = Field(description="when", examples=["20s"])
     link: Name = Field(description="a link's name, or NAME:reverse", examples=["core"])
-    rate: Rate | None = Field(None, description="the new rate, or a capacity law's upper bound")
-    delay: Time | None = Field(None, description="the new one-way delay")
-    loss: Probability | None = Field(None, description="the new share of packets lost")
-    up: bool | None = Field(None, description="false drops every packet; routes do not change")
+    rate: Rate | None = Field(
+        default=None, description="the new rate, or a capacity law's upper bound"
+    )
+    delay: Time | None = Field(default=None, description="the new one-way delay")
+    loss: Probability | None = Field(default=None, description="the new share of packets lost")
+    up: bool | None = Field(
+        default=None, description="false drops every packet; routes do not change"
+    )
 
 
 class Expect(Table):
     """A claim about the result. A run in which one fails exits with status 1."""
 
     metric: Annotated[str, FOLDED] = Field(description="what to measure", examples=["utilization"])
-    link: Name | None = Field(None, description="the link to measure, or NAME:reverse")
-    flows: Names | None = Field(None, description="the group or groups to measure; default all")
-    during: Annotated[list[Time], Field(min_length=2, max_length=2)] | None = Field(
-        None, description="start and stop; default the second half of every phase"
+    link: Name | None = Field(default=None, description="the link to measure, or NAME:reverse")
+    flows: Names | None = Field(
+        default=None, description="the group or groups to measure; default all"
     )
-    min: Bound = Field(None, description="the least value that passes")
-    max: Bound = Field(None, description="the greatest value that passes")
-    near: Bound = Field(None, description="the value that `within` is counted from")
-    within: Ratio | None = Field(None, description="relative error from `near`, or else theory")
-    relative_to: Name | None = Field(None, description="divide by this link's or group's value")
-    claim: str = Field("", description="the claim in your own words")
+    during: Annotated[list[Time], Field(min_length=2, max_length=2)] | None = Field(
+        default=None, description="start and stop; default the second half of every phase"
+    )
+    min: Bound = Field(default=None, description="the least value that passes")
+    max: Bound = Field(default=None, description="the greatest value that passes")
+    near: Bound = Field(default=None, description="the value that `within` is counted from")
+    within: Ratio | None = Field(
+        default=None, description="relative error from `near`, or else theory"
+    )
+    relative_to: Name | None = Field(
+        default=None, description="divide by this link's or group's value"
+    )
+    claim: str = Field(default="", description="the claim in your own words")
 
 
 class Scenario(Table):
     """One experiment: a network, its traffic, what happens to it and what should come out."""
 
-    description: str = Field("", description="shown in lists and reports")
+    description: str = Field(default="", description="shown in lists and reports")
     duration: Time = Field(description="in scenario time", examples=["30s"])
-    packet_size: Size = Field("1500B", description="IP packet size and MTU, 128B to 9000B")
-    sample: Time = Field("100ms", description="time between rows of the results")
-    seed: Annotated[int, NUMBER] = Field(1, ge=0, lt=2**63, description="of all that is random")
-    phi: Annotated[float, NUMBER] = Field(1e6, gt=1, description="price p marks 1 - phi^(-p)")
-    dilation: Annotated[float, NUMBER] = Field(
-        1.0, ge=1, le=1000, description="run this many times slower than scenario time"
+    packet_size: Size = Field(default="1500B", description="IP packet size and MTU, 128B to 9000B")
+    sample: Time = Field(default="100ms", description="time between rows of the results")
+    seed: Annotated[int, NUMBER] = Field(
+        default=1, ge=0, lt=2**63, description="of all that is random"
     )
-    ipv6: bool = Field(False, description="use IPv6 in place of IPv4")
+    phi: Annotated[float, NUMBER] = Field(
+        default=1e6, gt=1, description="price p marks 1 - phi^(-p)"
+    )
+    dilation: Annotated[float, NUMBER] = Field(
+        default=1.0, ge=1, le=1000, description="run this many times slower than scenario time"
+    )
+    ipv6: bool = Field(default=False, description="use IPv6 in place of IPv4")
     delay_backend: Annotated[Literal["auto", "netem", "nfqueue"], FOLDED] = Field(
-        "auto", description="what delays packets; auto takes netem if the kernel has it"
+        default="auto", description="what delays packets; auto takes netem if the kernel has it"
     )
     links: list[Link] = Field(max_length=limits.LINKS, examples=[[{"from": "a", "to": "z"}]])
-    flows: list[Flow] = Field([], max_length=limits.GROUPS)
-    events: list[Event] = Field([], max_length=limits.EVENTS)
-    expect: list[Expect] = Field([], max_length=limits.EXPECTATIONS)
+    flows: list[Flow] = Field(default=[], max_length=limits.GROUPS)
+    events: list[Event] = Field(default=[], max_length=limits.EVENTS)
+    expect: list[Expect] = Field(default=[], max_length=limits.EXPECTATIONS)
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
 

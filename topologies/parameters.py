@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import MISSING, Field, dataclass, fields
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, cast, get_args, get_origin, get_type_hints
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
@@ -52,7 +52,7 @@ class LawFinder:
         self._found: dict[tuple[type[Law], str], Any] = {}
 
     def find(self, kind: type[L], choice: Any) -> type[L]:
-        law = type(choice) if isinstance(choice, Law) else choice["law"]
+        law: Any = type(choice) if isinstance(choice, Law) else choice["law"]
         if isinstance(law, str):
             if (kind, law) not in self._found:
                 try:
@@ -67,7 +67,7 @@ class LawFinder:
 
 def parameters(law: type[Law]) -> Iterator[tuple[Field[Any], Any]]:
     """Each parameter with its type."""
-    hints = _hints(law)
+    hints = _hints(cast(type, law))
     return ((field, hints.get(field.name, Any)) for field in fields(law) if field.init)
 
 
@@ -132,7 +132,7 @@ def is_list(hint: Any) -> bool:
 
 
 @cache
-def _hints(law: type[Law]) -> dict[str, Any]:
+def _hints(law: type) -> dict[str, Any]:
     try:
         return get_type_hints(law)
     except (NameError, TypeError):  # postponed annotations in a file that is not a module

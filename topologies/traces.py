@@ -58,7 +58,7 @@ def _mahimahi(lines: Lines) -> Deliveries:
         raise _BadLine(lines[-1][0], "the last time is the trace's period; it must be above 0")
     if stamps[0] > 10**9:
         raise _BadLine(lines[0][0], "times count from the start of the run; subtract the first")
-    times, counts = np.unique(stamps, return_counts=True)
+    times, counts = np.unique(np.array(stamps, dtype=np.float64), return_counts=True)
     return Deliveries(times / 1000, np.cumsum(counts) * float(MAHIMAHI_BYTES), stepped=True)
 
 

@@ -23,7 +23,7 @@ _NEED_A_RATE = ("buffer", "burst", "shaper")
 def lay_links(context: Context) -> list[Direction]:
     """The users' links, as yet without buffers or laws."""
     directions: list[Direction] = []
-    names = set()
+    names: set[str] = set()
     if not context.scenario.links:
         raise ScenarioError("a scenario needs at least one [[links]] table", ("links",))
     for index, link in enumerate(context.scenario.links):
@@ -52,8 +52,8 @@ def fit_links(context: Context, directions: list[Direction], groups: tuple[Group
             longest[i // 2] = max(rtt, longest.get(i // 2, 0.0))
     for index, link in enumerate(context.scenario.links):
         rtt = longest.get(index, directions[2 * index].delay + directions[2 * index + 1].delay)
-        for i, way, rest in ((2 * index, link, ()), (2 * index + 1, _reverse(link), ("reverse",))):
-            place = ("links", index, *rest)
+        for i, way in ((2 * index, link), (2 * index + 1, _reverse(link))):
+            place: Place = ("links", index, "reverse") if i % 2 else ("links", index)
             with at(*place):
                 directions[i] = _fit(context, directions[i], way, place, rtt)
 
