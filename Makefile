@@ -1,0 +1,52 @@
+# Every target does its own set-up; see docs/install.md. ARGS goes to the target's program.
+PROVISION := bash vagrant/provision.sh
+VENV := $(shell FLUIDBED_VENV="$(FLUIDBED_VENV)" $(PROVISION) --where)
+BIN := "$(VENV)/bin"
+
+# This checkout's code runs even if another clone sets itself up meanwhile.
+export PYTHONPATH := $(CURDIR)
+export PATH := $(VENV)/bin:$(PATH):/usr/sbin:/sbin:/snap/bin
+# Under sudo, caches in the checkout would be files that its owner cannot remove.
+export HYPOTHESIS_STORAGE_DIRECTORY := $(VENV)/cache/hypothesis
+export MYPY_CACHE_DIR := $(VENV)/cache/mypy
+export RUFF_CACHE_DIR := $(VENV)/cache/ruff
+ifdef SUDO_UID
+export PYTHONDONTWRITEBYTECODE := 1
+endif
+
+.PHONY: help demo test test-vm papers bench lint
+.NOTPARALLEL:
+
+help:
+	@echo "sudo make demo     run the demo on real packets and write its report"
+	@echo "sudo make test     unit tests, and integration tests on real packets"
+	@echo "sudo make test-vm  netem and qdisc tests on the distribution's kernel, under QEMU"
+	@echo "sudo make papers   every paper's experiment, into results/"
+	@echo "sudo make bench    benchmarks against NetfilterQueue and Mininet"
+	@echo "sudo make lint     ruff and mypy"
+
+demo:
+	@$(PROVISION)
+	@$(BIN)/fluidbed run demo $(ARGS)
+
+test:
+	@$(PROVISION) test
+	$(BIN)/pytest -o cache_dir="$(VENV)/cache/pytest" $(ARGS)
+
+test-vm:
+	@$(PROVISION) vm
+	$(BIN)/python tests/vm/boot.py "$(VENV)/kernel" $(ARGS)
+
+papers:
+	@$(PROVISION)
+	@$(BIN)/python -m benchmarks.papers $(ARGS)
+
+bench:
+	@$(PROVISION) bench
+	@$(BIN)/python -m benchmarks $(ARGS)
+
+lint:
+	@$(PROVISION) lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
