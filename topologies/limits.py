@@ -1,7 +1,8 @@
 """How large a scenario may be. Past these it is refused before any work is done."""
 
 SCENARIO_BYTES = 4_000_000
-DATA_BYTES = 64_000_000  # a trace, or a graph to import
+TRACE_BYTES = 32_000_000
+GRAPH_BYTES = 16_000_000
 NODES = 4_000
 LINKS = 4_000
 GROUPS = 4_000
@@ -9,6 +10,7 @@ EVENTS = 10_000
 EXPECTATIONS = 10_000
 FLOWS = 60_000
 ACCESS_FLOWS = 1_000
+RATE = 1e12  # bit/s
 HOPS = 250  # an IP packet's hop limit is one byte
 ARRIVALS = 2_000_000
 SAMPLES = 1_000_000

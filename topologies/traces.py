@@ -23,7 +23,7 @@ class _BadLine(Exception):
 
 
 def read_trace(path: Path, packet_size: int) -> Deliveries:
-    return parse_trace(read_text(path, limits.DATA_BYTES), str(path), packet_size)
+    return parse_trace(read_text(path, limits.TRACE_BYTES), str(path), packet_size)
 
 
 def parse_trace(text: str, file: str, packet_size: int) -> Deliveries:
@@ -59,7 +59,8 @@ def _mahimahi(lines: Lines) -> Deliveries:
     if stamps[0] > 10**9:
         raise _BadLine(lines[0][0], "times count from the start of the run; subtract the first")
     times, counts = np.unique(np.array(stamps, dtype=np.float64), return_counts=True)
-    return Deliveries(times / 1000, np.cumsum(counts) * float(MAHIMAHI_BYTES), stepped=True)
+    total = np.cumsum(counts, dtype=np.float64) * MAHIMAHI_BYTES
+    return Deliveries(times / 1000, total, stepped=True)
 
 
 def _table(lines: Lines, delimiter: str, packet_size: int) -> Deliveries:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from agents.laws.base import Law
-from topologies import units
+from topologies import limits, units
 from topologies.errors import Place, ScenarioError, shown, suggest
 from topologies.fields import Table
 from topologies.model import Scenario
@@ -33,7 +33,7 @@ class Context:
 
     def link_rate(self, written: str) -> float:
         rate = units.rate(written).bits(self.packet_size)
-        if not 1e3 <= rate <= 1e12:
+        if not 1e3 <= rate <= limits.RATE:
             stop = "; to stop a link, use an event with up = false" if not rate else ""
             raise ScenarioError(f"must be from 1kbit to 1000Gbit, not {written}{stop}", ("rate",))
         return rate

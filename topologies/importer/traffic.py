@@ -1,0 +1,116 @@
+"""Sample primal-dual groups for an imported network, with gains that fit it."""
+
+import math
+import random
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import chain
+
+import networkx as nx
+
+from agents.laws.primal_dual import PrimalDual
+from topologies import units
+from topologies.importer.network import MEDIAN_RATE, Wire
+from topologies.plan import Direction
+from topologies.routing import Routes
+
+PACKET_BITS = 8 * 1500
+PRICE = 0.05  # marks half of the packets at the default phi, where the estimator is best
+WINDOW = 20  # packets: the estimator then lags by less than a round trip
+LONGEST_HOST_DELAY = 0.1
+
+
+@dataclass
+class Sample:
+    source: str
+    target: str
+    route: tuple[int, ...]  # wire i is 2i forward and 2i + 1 in reverse
+    weight: float = 0.0  # K
+    host_delay: float = 0.0
+
+
+@dataclass
+class Traffic:
+    groups: list[Sample]
+    bottlenecks: int  # M
+    beta: float
+
+
+def sample_traffic(wires: list[Wire], count: int, seed: int, notes: list[str]) -> Traffic:
+    groups = _choose(wires, count, random.Random(seed))
+    users: dict[int, set[int]] = defaultdict(set)
+    for number, group in enumerate(groups):
+        for index in group.route:
+            users[index].add(number)
+    longest = 0.0
+    for group in groups:
+        share = min(wires[i // 2].rate / PACKET_BITS / len(users[i]) for i in group.route)
+        one_way = sum(wires[i // 2].delay for i in group.route)
+        lacking = min(WINDOW / share / 2 - one_way, LONGEST_HOST_DELAY)
+        group.weight = PRICE * share
+        group.host_delay = max(0, math.ceil(lacking * 1000)) / 1000
+        longest = max(longest, 2 * (one_way + group.host_delay))
+    most = max(_bottlenecks(group.route, users, wires) for group in groups)
+    # Paganini et al. (2005), Theorem 3: beta M / alpha times the longest RTT is under 1/tan 1.
+    beta = 0.95 * PrimalDual.alpha / (most * longest * math.tan(1))
+    notes.append(
+        f"sample traffic is primal-dual between random nodes (seed {seed}), with virtual-delay "
+        f"on the directions that it uses; M = {most} bounds the bottlenecks on a route, beta = "
+        f"{beta:.3g} suits RTTs up to {units.format_time(longest, 3)}, and each K suits the "
+        "group's share of its route"
+    )
+    if delays := [group.host_delay for group in groups if group.host_delay]:
+        notes.append(
+            f"sample groups whose window would be under {WINDOW} packets start at a host of their "
+            f"own, up to {units.format_time(max(delays))} away ({len(delays)} of {count})"
+        )
+    return Traffic(groups, most, beta)
+
+
+def _choose(wires: list[Wire], count: int, rng: random.Random) -> list[Sample]:
+    """Random pairs of nodes, preferring routes that are new, fast and not against other data.
+
+    The theory leaves out ACKs, so they are kept off the directions that carry data if they can be.
+    """
+    ways = chain.from_iterable(
+        (
+            Direction("", w.source, w.target, delay=w.delay),
+            Direction("", w.target, w.source, delay=w.delay),
+        )
+        for w in wires
+    )
+    routes = Routes(list(ways))
+    graph = nx.Graph((wire.source, wire.target) for wire in wires)
+    part_of = {node: part for part in map(sorted, nx.connected_components(graph)) for node in part}
+    nodes = sorted(graph)
+    slow = min(MEDIAN_RATE, max(wire.rate for wire in wires)) / 2
+    groups: list[Sample] = []
+    used: set[int] = set()
+
+    def candidate() -> Sample:
+        source, target = rng.sample(part_of[rng.choice(nodes)], 2)
+        return Sample(source, target, routes.find(source, target))
+
+    def faults(group: Sample) -> tuple[bool, bool, bool]:
+        return (
+            any(index ^ 1 in used for index in group.route),
+            any(wires[index // 2].rate < slow for index in group.route),
+            any(group.route == other.route for other in groups),
+        )
+
+    for _ in range(count):
+        best = candidate()
+        for _ in range(min(50, 5000 // count)):
+            if any(faults(best)):
+                best = min(best, candidate(), key=faults)
+        groups.append(best)
+        used.update(best.route)
+    return groups
+
+
+def _bottlenecks(route: tuple[int, ...], users: dict[int, set[int]], wires: list[Wire]) -> int:
+    """A link cannot fill if another, no faster, carries all of its groups and more."""
+    return sum(
+        not any(users[i] < users[j] and wires[j // 2].rate <= wires[i // 2].rate for j in route)
+        for i in route
+    )
