@@ -1,0 +1,84 @@
+"""The law reference, from the laws themselves: python -m topologies.reference > docs/laws.md"""
+
+import inspect
+import json
+import sys
+from dataclasses import MISSING, Field
+from typing import Any, Literal, get_args, get_origin
+
+from agents.laws.base import Law
+from agents.laws.registry import BUILT_IN
+from topologies.fields import BOUNDS
+from topologies.parameters import KINDS, default_of, is_list, parameters, written
+
+_HEAD = """\
+# Laws
+
+<!-- Generated: python -m topologies.reference > docs/laws.md -->
+
+A scenario names a law and its parameters in one table, such as
+`source = { law = "primal-dual", K = 50 }`. Times, rates and queue lengths take the units of
+[scenarios.md](scenarios.md#units). In formulas, rates are in packets per second, windows and
+queues in packets, and times in seconds.
+"""
+_TITLES = {"source": "Sources", "aqm": "Queue laws", "capacity": "Capacity laws"}
+_TYPES = {float: "number", int: "whole number", bool: "true or false", str: "text"}
+
+
+def summary(law: type[Law]) -> str:
+    """The first paragraph of a law's own docstring."""
+    doc = inspect.cleandoc(law.__doc__ or "")
+    if doc.startswith(f"{law.__name__}("):  # what dataclasses write when there is none
+        return ""
+    return " ".join(doc.split("\n\n")[0].split())
+
+
+def markdown() -> str:
+    laws = {key: [law for law in BUILT_IN if issubclass(law, kind)] for key, kind in KINDS.items()}
+    lines = [_HEAD, "| Key | Laws |", "| --- | --- |"]
+    for key, some in laws.items():
+        links = ", ".join(f"[{law.name}](#{law.name})" for law in some)
+        lines.append(f"| `{key}` | {links} |")
+    for key, some in laws.items():
+        lines += ["", f"## {_TITLES[key]}"]
+        for law in some:
+            lines += ["", f"### {law.name}", "", *_section(law)]
+    return "\n".join(lines) + "\n"
+
+
+def _section(law: type[Law]) -> list[str]:
+    lines = [inspect.cleandoc(law.__doc__ or ""), ""]
+    if law.__module__ != Law.__module__:  # a law's own module cites its paper
+        lines += [inspect.cleandoc(sys.modules[law.__module__].__doc__ or ""), ""]
+    lines += ["| Parameter | Takes | Default | Meaning |", "| --- | --- | --- | --- |"]
+    own_first = sorted(parameters(law), key=lambda pair: default_of(pair[0]) is not MISSING)
+    for field, hint in own_first:
+        doc = field.metadata["doc"].replace("|", "\\|")
+        lines.append(f"| `{field.name}` | {_takes(field, hint)} | {_default(field)} | {doc} |")
+    return lines
+
+
+def _takes(field: Field[Any], hint: Any) -> str:
+    if get_origin(hint) is Literal:
+        return " or ".join(f"`{json.dumps(option)}`" for option in get_args(hint))
+    unit = field.metadata["unit"]
+    kind = unit or _TYPES.get((*get_args(hint), hint)[0], "value")
+    bounds = [
+        f"{words} {written(field.metadata[key], unit)}"
+        for key, (words, _) in BOUNDS.items()
+        if field.metadata.get(key) is not None
+    ]
+    return ", ".join([f"list, each a {kind}" if is_list(hint) else kind, *bounds])
+
+
+def _default(field: Field[Any]) -> str:
+    default = default_of(field)
+    if default is MISSING:
+        return "required"
+    if default is None:
+        return "none"
+    return f"`{json.dumps(written(default, field.metadata['unit']))}`"
+
+
+if __name__ == "__main__":
+    print(markdown(), end="")
