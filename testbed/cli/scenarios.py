@@ -1,0 +1,105 @@
+"""Commands that read and write scenarios."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.cli.options import ScenarioName, Settings, planned
+from testbed.cli.output import complain, counted, draw, say, table, warn
+from testbed.errors import BadInput
+
+
+def list_all() -> None:
+    """List the shipped scenarios and the laws."""
+    from agents.laws import registry
+    from topologies.loader import read, shipped
+    from topologies.parameters import KINDS
+    from topologies.reference import summary
+
+    scenarios = {name: read(path) for name, path in shipped().items()}
+    rows = [(name, each.duration, each.description) for name, each in scenarios.items()]
+    draw(table(("Scenario", "Lasts", "What it shows"), rows, left=3))
+    say()
+    rows = [
+        (name, key, summary(law))
+        for key, kind in KINDS.items()
+        for name, law in registry.available(kind).items()
+    ]
+    draw(table(("Law", "For", "What it does"), rows, left=3))
+
+
+def show(scenario: ScenarioName) -> None:
+    """Print a scenario's text, to start your own from."""
+    from topologies import limits
+    from topologies.files import read_text
+    from topologies.loader import locate
+
+    say(read_text(locate(scenario), limits.SCENARIO_BYTES).rstrip("\n"))
+
+
+def check(scenario: ScenarioName, settings: Settings = None) -> None:
+    """Validate a scenario and give the theory's warnings."""
+    plan = planned(scenario, settings)
+    from testbed.theory import warnings
+
+    for warning in warnings(plan):
+        warn(warning)
+    flows = sum(group.count for group in plan.groups)
+    parts = (
+        counted(len(plan.nodes), "node"),
+        counted(len(plan.directions) // 2, "link"),
+        f"{counted(flows, 'flow')} in {counted(len(plan.groups), 'group')}",
+        f"{counted(len(plan.phases), 'phase')} over {plan.duration:g} s",
+        counted(len(plan.expectations), "expectation"),
+    )
+    say(f"{scenario} is valid: {', '.join(parts)}.")
+
+
+def schema() -> None:
+    """Print the JSON Schema of scenario files, for editors."""
+    from topologies.schema import json_schema
+
+    say(json.dumps(json_schema(), indent=1))
+
+
+def import_graph(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A GraphML or GML file.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="SCENARIO", help="A new file; default print it."),
+    ] = None,
+    scale: Annotated[
+        float | None,
+        typer.Option(help="Multiply speeds by this; default: make the median link 10Mbit."),
+    ] = None,
+    default_rate: Annotated[
+        str | None,
+        typer.Option(
+            metavar="RATE", help="Of links with no speed, before scaling; default median."
+        ),
+    ] = None,
+    flows: Annotated[int, typer.Option(min=0, help="How many sample groups to add.")] = 10,
+    seed: Annotated[int, typer.Option(min=0, help="Chooses the sample groups' ends.")] = 1,
+) -> None:
+    """Make a scenario from a Topology Zoo GraphML or GML file."""
+    from topologies import importer
+
+    made = importer.import_graph(
+        file, scale=scale, default_rate=default_rate, flows=flows, seed=seed
+    )
+    if output is None:
+        say(made.text.rstrip("\n"))
+    else:
+        try:
+            with output.open("x", encoding="utf-8") as target:
+                target.write(made.text)
+        except FileExistsError:
+            raise BadInput(f"{output} exists already; remove it, or name another file") from None
+        except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
+            raise BadInput(f"{output} cannot be written: {error.strerror}") from None
+    for note in made.notes:
+        complain("note", note)
+    if output is not None:
+        say(f"Wrote {output}.")

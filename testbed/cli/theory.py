@@ -1,0 +1,89 @@
+"""Commands that ask the theory."""
+
+import json
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+from testbed.cli.options import ScenarioName, Settings, planned
+from testbed.cli.output import draw, say, table
+from testbed.errors import BadInput
+from testbed.results.units import show
+
+_FLOWS = {
+    "Rate": ("rate_bps", "bit/s"),
+    "RTT": ("rtt_s", "s"),
+    "Window": ("window_pkts", ""),
+    "Price": ("price", ""),
+}
+_LINKS = {
+    "Rate": ("rate_bps", "bit/s"),
+    "Capacity": ("capacity_bps", "bit/s"),
+    "Queue": ("queue_pkts", ""),
+    "Price": ("price", ""),
+    "Marking": ("mark_prob", ""),
+}
+
+
+def predict(
+    scenario: ScenarioName,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+    settings: Settings = None,
+) -> None:
+    """Give each phase's equilibrium and stability."""
+    plan = planned(scenario, settings)
+    from testbed.theory import predict
+
+    prediction = predict(plan).to_json()
+    if as_json:
+        say(json.dumps(prediction, indent=1))
+        return
+    for number, phase in enumerate(prediction["phases"]):
+        if number:
+            say()
+        say(f"From {phase['start_s']:g} to {phase['stop_s']:g} s", "bold")
+        if phase.get("no_prediction"):
+            say(f"No prediction: {phase['no_prediction']}")
+            continue
+        links = phase["links"].items()
+        _figures("One flow of", phase["flows"], _FLOWS)
+        _figures("Link", {name: link for name, link in links if link.get("rate_bps") != 0}, _LINKS)
+        for line in _stability(phase.get("stability") or {}):
+            say(line)
+
+
+def _figures(what: str, entries: dict[str, Any], columns: dict[str, tuple[str, str]]) -> None:
+    rows = [
+        (name, *(show(entry.get(key), unit) for key, unit in columns.values()))
+        for name, entry in entries.items()
+        if not entry.get("no_prediction")
+    ]
+    if rows:
+        draw(table((what, *columns), rows))
+    for name, entry in entries.items():
+        if entry.get("no_prediction"):
+            say(f"No prediction for {name}: {entry['no_prediction']}")
+
+
+def _stability(stability: dict[str, Any]) -> Iterator[str]:
+    yield str(stability)
+
+
+def design(
+    scenario: ScenarioName,
+    aqm: Annotated[
+        str | None, typer.Option(metavar="pi|red", help="Design this queue law.")
+    ] = None,
+    source: Annotated[
+        str | None, typer.Option(metavar="primal-dual", help="Design this source.")
+    ] = None,
+    settings: Settings = None,
+) -> None:
+    """Give stabilizing parameters, as TOML to paste."""
+    if (aqm is None) == (source is None):
+        raise BadInput("give one of --aqm pi, --aqm red and --source primal-dual")
+    plan = planned(scenario, settings)
+    from testbed.theory import design
+
+    say(design(plan, (aqm or source or "").strip().lower()).toml().rstrip("\n"))
