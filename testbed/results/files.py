@@ -16,6 +16,8 @@ import numpy as np
 from testbed.errors import FluidbedError
 
 FORMAT = 1
+THEORY = "theory.json"
+OVERLAY = "fluid"
 COLUMNS = {
     "flows": "time_s,group,index,rate_bps,rtt_s,window_pkts,price,marked,lost",
     "links": "time_s,link,rate_bps,capacity_bps,queue_pkts,price,mark_prob,marks,drops",

@@ -1,5 +1,8 @@
 """A result folder, opened. Reading needs nothing outside the folder and runs no code of it."""
 
+import math
+import signal
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -8,12 +11,22 @@ import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
 from testbed.errors import BadInput
-from testbed.results.files import FORMAT
+from testbed.results import samples, summary
+from testbed.results.expectations import judge
+from testbed.results.files import FORMAT, THEORY, plain
 from testbed.results.load import damaged, load_json, load_table
+from testbed.results.measured import Measured
 from testbed.results.outline import Outline
+from testbed.results.predicted import Predicted
+from testbed.results.subject import Subject
+from topologies import units
+from topologies.errors import suggest
+from topologies.metrics import METRICS
 
 
 class Result:
+    """The samples of a run or a simulation, and what follows from them."""
+
     def __init__(self, path: Path, run: dict[str, Any], outline: Outline) -> None:
         self.path = path
         self.run = run
@@ -22,6 +35,9 @@ class Result:
         self.valid: bool = run.get("valid") is True
         self.problems: list[str] = list(run.get("problems") or [])
 
+    def __repr__(self) -> str:
+        return f"<Result {self.path}: {self.status}, {'valid' if self.valid else 'not valid'}>"
+
     @cached_property
     def flows(self) -> pd.DataFrame:
         return load_table(self.path, "flows")
@@ -29,6 +45,124 @@ class Result:
     @cached_property
     def links(self) -> pd.DataFrame:
         return load_table(self.path, "links")
+
+    @cached_property
+    def series(self) -> pd.DataFrame:
+        return load_table(self.path, "series")
+
+    @cached_property
+    def completions(self) -> pd.DataFrame:
+        return load_table(self.path, "completions")
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds, worked out afresh from the samples."""
+        content = {
+            "format": FORMAT,
+            "name": self.outline.name,
+            "kind": self.run.get("kind", "run"),
+            "status": self.status,
+            "valid": self.valid,
+            "problems": self.problems,
+            "passed": self.passed,
+            "exit_status": self.exit_status,
+            "expectations": self._outcomes,
+            "phases": summary.phases(self.measured, self._predicted),
+            "overall": summary.overall(self.measured),
+        }
+        return dict(plain(content))
+
+    @property
+    def passed(self) -> bool:
+        """Whether the run is complete and valid, and every expectation holds."""
+        return self.exit_status == 0
+
+    @property
+    def exit_status(self) -> int:
+        if self.run.get("signal") or self.status == "interrupted":
+            return 128 + int(self.run.get("signal") or signal.SIGINT)
+        if self.status != "complete":
+            return 1
+        if not self.valid:
+            return 3
+        return 0 if all(outcome["passed"] for outcome in self._outcomes) else 1
+
+    def metric(
+        self,
+        name: str,
+        *,
+        link: str | None = None,
+        flows: str | Iterable[str] | None = None,
+        during: Iterable[float | str] | None = None,
+    ) -> float:
+        """A metric of a link, or of some groups' flows, in SI units; NaN if no samples give it.
+
+        `during` is a start and a stop, in seconds or as text such as "10s". Without it, the
+        second halves of the phases are pooled.
+        """
+        subject = Subject(link, (flows,) if isinstance(flows, str) else tuple(flows or ()))
+        self._require(name, subject)
+        if during is None:
+            return float(self.measured.overall(subject).get(name, math.nan))
+        try:
+            start, stop = (units.time(t) if isinstance(t, str) else float(t) for t in during)
+        except (ValueError, TypeError) as error:
+            raise BadInput(f'during must be like (10, 20) or ("10s", "20s"): {error}') from error
+        if not start < stop:
+            raise BadInput("during must be a start and then a later stop")
+        return float(self.measured.over(subject, (start, stop)).get(name, math.nan))
+
+    @cached_property
+    def theory(self) -> dict[str, Any]:
+        return load_json(self.path / THEORY) if (self.path / THEORY).exists() else {}
+
+    @cached_property
+    def _predicted(self) -> Predicted:
+        return Predicted(self.outline, self.theory.get("prediction", {}))
+
+    @cached_property
+    def measured(self) -> Measured:
+        sample = self.outline.sample_s
+        return Measured(
+            self.outline,
+            samples.flow_samples(self.flows, sample),
+            samples.link_samples(self.links, load_table(self.path, "rate_changes"), sample),
+            samples.completion_samples(self.completions),
+            self._end(),
+        )
+
+    @cached_property
+    def _outcomes(self) -> list[dict[str, Any]]:
+        claims = self.outline.expectations
+        return [judge(claim, self.measured, self._predicted) for claim in claims]
+
+    def _end(self) -> float:
+        """The time up to which the samples are whole."""
+        if self.status == "complete":
+            return self.outline.duration_s
+        flows, links = (
+            table["time_s"].to_numpy().max(initial=0) for table in (self.flows, self.links)
+        )
+        # The tables may stop at different times, but flows also have no rows while none runs.
+        due = (
+            max(g.start_s, flows) for g in self.outline.groups if not g.finite and g.stop_s > flows
+        )
+        end = min([links or flows, *due])
+        return float(end if self.status == "interrupted" else max(0, end - self.outline.sample_s))
+
+    def _require(self, metric: str, subject: Subject) -> None:
+        if subject.link is not None and subject.groups:
+            raise BadInput("a metric is of a link or of flows; give only one of the two")
+        of_link = subject.link is not None
+        if not of_link and metric in METRICS["link"].keys() - METRICS["flows"].keys():
+            raise BadInput(f'{metric} is measured on a link; name it with link="NAME"')
+        asked = [("metric", metric, list(METRICS["link" if of_link else "flows"]))]
+        asked += [("group", g, [each.name for each in self.outline.groups]) for g in subject.groups]
+        if subject.link is not None:
+            asked.append(("link", subject.link, [each.name for each in self.outline.links]))
+        for what, name, known in asked:
+            if name not in known:
+                raise BadInput(f"there is no {what} {name!r}; {suggest(name, known, what + 's')}")
 
 
 def read_result(folder: Path | str) -> Result:

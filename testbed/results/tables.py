@@ -117,9 +117,12 @@ def _cells(*values: float) -> str:
 
 def _rows(lead: str, index: ArrayLike, *columns: ArrayLike) -> str:
     """Format a block with one `%`, which is several times quicker than row by row."""
-    block = np.empty((max(np.size(index), np.size(columns[0])), 1 + len(columns)))
     if not np.size(index):
         return ""
+    if np.ndim(index) and all(isinstance(column, float) for column in columns):
+        tail = f",{_cells(*columns)}\n"  # type: ignore[arg-type]
+        return f"{lead}," + f"{tail}{lead},".join(map(str, np.asarray(index).tolist())) + tail
+    block = np.empty((max(np.size(index), np.size(columns[0])), 1 + len(columns)))
     for place, column in enumerate((index, *columns)):
         block[:, place] = column
     block[np.isinf(block)] = np.nan

@@ -1,0 +1,47 @@
+"""What the rest of the testbed asks of the report."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from pathlib import Path
+
+from testbed.errors import FluidbedError
+from testbed.results import Result, read_result
+from testbed.results.files import to_json, write_whole
+from topologies.plan import Plan
+
+
+def conclude(plan: Plan, folder: Path, page: bool = True) -> Result:
+    """Add the theory, the summary and, if asked, the page to a folder that was just closed."""
+    from testbed.results.theory import store_theory
+
+    result = read_result(folder)
+    no_overlay = None
+    if result.run["kind"] == "simulation":
+        no_overlay = ""
+    elif result.status != "complete":
+        no_overlay = "There is no fluid trajectory, as the run did not finish."
+    elif not page:
+        no_overlay = "There is no fluid trajectory, as the run was made without a report."
+    # A run that broke has its own cause to tell, which may be the same full disk.
+    with nullcontext() if result.status == "complete" else suppress(FluidbedError):
+        store_theory(plan, folder, no_overlay)
+        _write(result, page)
+    return result
+
+
+def report(folder: Path | str) -> Path:
+    """Write summary.json, figures/ and report.html from a folder's samples; return the page."""
+    return _write(read_result(folder), page=True)
+
+
+def _write(result: Result, page: bool) -> Path:
+    write_whole(result.path / "summary.json", to_json(result.summary))
+    return result.path / "report.html"
+
+
+def compare(folders: Sequence[Path | str], output: Path | str | None = None) -> Path:
+    raise NotImplementedError
+
+
+def differences(folders: Sequence[Path | str]) -> None:
+    raise NotImplementedError

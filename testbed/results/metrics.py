@@ -1,0 +1,143 @@
+"""Each metric, from the samples of one span. NaN means that the samples do not give it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from agents.laws.base import Array
+from testbed.results.samples import Rows
+
+Metrics = dict[str, float]
+COUNTS = ("marks", "drops", "rate_changes", "lost", "completed")
+OF_COMPLETIONS = ("completion_time", "completed")
+
+
+def of_link(rows: Rows, packet_bits: int) -> Metrics:
+    width = rows["width"]
+    rate = mean(rows["rate_bps"], width)
+    capacity = mean(rows["capacity_bps"], width)
+    queue = rows["queue_pkts"]
+    return {
+        **link_means(
+            rate,
+            capacity,
+            mean(queue, width),
+            mean(rows["price"], width),
+            mean(rows["mark_prob"], width),
+            packet_bits,
+        ),
+        "queue_max": float(np.fmax.reduce(queue, initial=math.nan)),
+        "queue_std": _deviation(queue, width),
+        "marks": _total(rows["marks"]),
+        "drops": _total(rows["drops"]),
+        "rate_changes": _total(rows["rate_changes"]),
+        "oscillation": ratio(_deviation(rows["rate_bps"], width), rate),
+        "decay_time": _decay_time(rows["time_s"] - width / 2, rows["capacity_bps"]),
+    }
+
+
+def link_means(
+    rate: float, capacity: float, queue: float, price: float, mark_prob: float, packet_bits: int
+) -> Metrics:
+    """The metrics that follow from a link's mean state, measured or predicted."""
+    return {
+        "utilization": ratio(rate, capacity),
+        "rate": rate,
+        "capacity": capacity,
+        "capacity_headroom": ratio(capacity, rate),
+        "queue": queue,
+        "queue_delay": ratio(queue * packet_bits, capacity),
+        "price": price,
+        "mark_prob": mark_prob,
+    }
+
+
+def of_flows(groups: Sequence[Rows], seconds: float, packet_bits: int) -> Metrics:
+    """The flows of some groups over a span whose samples cover `seconds`."""
+    rows = {column: np.concatenate([group[column] for group in groups]) for column in groups[0]}
+    width, rate = rows["width"], rows["rate_bps"]
+    rates, swings = (np.concatenate(part) for part in zip(*map(_each_flow, groups), strict=True))
+    bits = rate * width
+    told = ~np.isnan(rows["marked"] + bits)
+    return {
+        "rate": mean(rate, width),
+        "total_rate": ratio(_total(bits), seconds),
+        "jain": jain(rates, np.ones(len(rates))),
+        "rtt": mean(rows["rtt_s"], width),
+        "window": mean(rows["window_pkts"], width),
+        "price": mean(rows["price"], width),
+        "marked": ratio(_total(rows["marked"][told]), _total(bits[told]) / packet_bits),
+        "lost": _total(rows["lost"]),
+        "oscillation": mean(swings, np.ones(len(swings))),
+    }
+
+
+def of_completions(groups: Sequence[Rows]) -> Metrics:
+    times = np.concatenate([group["completion_s"] for group in groups])
+    return {"completion_time": ratio(float(times.sum()), len(times)), "completed": len(times)}
+
+
+def pooled(parts: Sequence[tuple[float, Metrics]]) -> Metrics:
+    """One figure from several spans, each with its length. Counts add up."""
+    seconds = np.array([length for length, _ in parts])
+    result = {}
+    for name in dict.fromkeys(name for _, metrics in parts for name in metrics):
+        values = np.array([metrics.get(name, math.nan) for _, metrics in parts])
+        if name in COUNTS:
+            result[name] = _total(values)
+        elif name == "queue_max":
+            result[name] = float(np.fmax.reduce(values))
+        else:
+            result[name] = mean(values, seconds)
+    return result
+
+
+def jain(rates: Array, counts: Array) -> float:
+    """Jain's index, with `counts` flows at each of `rates`."""
+    return ratio(float(counts @ rates) ** 2, float(counts.sum() * (counts @ rates**2)))
+
+
+def mean(values: Array, weights: Array) -> float:
+    known = ~np.isnan(values)
+    return ratio(float(values[known] @ weights[known]), float(weights[known].sum()))
+
+
+def ratio(top: float, bottom: float) -> float:
+    return top / bottom if bottom else math.nan
+
+
+def relative_error(measured: float, wanted: float) -> float:
+    return 0.0 if measured == wanted else ratio(measured - wanted, abs(wanted))
+
+
+def _total(values: Array) -> float:
+    return math.nan if np.isnan(values).all() else float(np.nansum(values))
+
+
+def _deviation(values: Array, weights: Array) -> float:
+    if np.count_nonzero(~np.isnan(values)) < 2:
+        return math.nan  # one sample would look perfectly steady
+    return math.sqrt(mean((values - mean(values, weights)) ** 2, weights))
+
+
+def _each_flow(rows: Rows) -> tuple[Array, Array]:
+    """Each flow's mean rate, and the deviation of its rate as a share of that."""
+    known = ~np.isnan(rows["rate_bps"])
+    rate, width = rows["rate_bps"][known], rows["width"][known]
+    _, flow, samples = np.unique(rows["index"][known], return_inverse=True, return_counts=True)
+    seconds = np.bincount(flow, width)
+    means = np.bincount(flow, rate * width) / seconds
+    deviations = np.sqrt(np.bincount(flow, (rate - means[flow]) ** 2 * width) / seconds)
+    moving = (means > 0) & (samples > 1)
+    return means, deviations[moving] / means[moving]
+
+
+def _decay_time(time: Array, capacity: Array) -> float:
+    """T in the least-squares fit of log c = a - t/T, if the capacity falls."""
+    known = capacity > 0
+    if np.count_nonzero(known) < 3 or np.ptp(capacity[known]) == 0:
+        return math.nan
+    time, level = time[known] - time[known].mean(), np.log(capacity[known])
+    slope = float(time @ (level - level.mean()) / (time @ time))
+    return -1 / slope if slope < 0 else math.nan

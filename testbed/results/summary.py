@@ -1,0 +1,65 @@
+"""The content of summary.json: every measurement, with the theory beside it."""
+
+import math
+from typing import Any
+
+from testbed.results.measured import Measured
+from testbed.results.metrics import Metrics, relative_error
+from testbed.results.predicted import NoPrediction, Predicted
+from testbed.results.samples import Span
+from testbed.results.subject import Subject, second_half
+
+
+def phases(measured: Measured, predicted: Predicted) -> list[dict[str, Any]]:
+    return [_phase(span, measured, predicted) for span in measured.outline.phases]
+
+
+def overall(measured: Measured) -> dict[str, Any]:
+    """One figure a metric for the whole run, as `Result.metric` gives it with no span."""
+
+    def entry(subject: Subject) -> dict[str, Any]:
+        return _beside(measured.overall(subject), {})
+
+    return {
+        "links": {name: entry(Subject(link=name)) for name in _links(measured)},
+        "groups": {g.name: entry(Subject(groups=(g.name,))) for g in measured.outline.groups},
+        "all": entry(Subject()),
+    }
+
+
+def _phase(phase: Span, measured: Measured, predicted: Predicted) -> dict[str, Any]:
+    half = second_half(phase)
+
+    def entry(subject: Subject) -> dict[str, Any]:
+        try:
+            return _beside(measured.over(subject, half), predicted.at(subject, phase[0]))
+        except NoPrediction as reason:
+            return _beside(measured.over(subject, half), {}) | {"no_prediction": str(reason)}
+
+    active = measured.outline.active(phase[0])
+    theory = predicted.phase(phase[0])
+    return {
+        "start_s": phase[0],
+        "stop_s": phase[1],
+        "during": half,
+        "complete": measured.covers(half),
+        "links": {name: entry(Subject(link=name)) for name in _links(measured)},
+        "groups": {group.name: entry(Subject(groups=(group.name,))) for group in active},
+        "all": entry(Subject()) if active else {},
+        "stability": theory.get("stability"),
+        "no_prediction": theory.get("no_prediction"),
+    }
+
+
+def _links(measured: Measured) -> list[str]:
+    return [link.name for link in measured.outline.links if link.name in measured.links]
+
+
+def _beside(measured: Metrics, predicted: Metrics) -> dict[str, Any]:
+    entries = {}
+    for name, value in measured.items():
+        theory = predicted.get(name, math.nan)
+        if not (math.isnan(value) and math.isnan(theory)):
+            error = relative_error(value, theory)
+            entries[name] = {"measured": value, "predicted": theory, "error": error}
+    return entries

@@ -1,0 +1,49 @@
+"""Runs a scenario's fluid model into an ordinary result folder."""
+
+import signal
+from pathlib import Path
+from typing import Any
+
+from agents.laws.base import LawError
+from agents.laws.model import NoModel
+from testbed.errors import BadInput, FluidbedError
+from testbed.report import conclude
+from testbed.results import Result, ResultWriter
+from testbed.results.theory import record
+from testbed.theory.fluid import FluidModel
+from topologies import Scenario, as_plan
+from topologies.plan import Plan
+
+
+def simulate(
+    scenario: Scenario | Plan | str | Path,
+    output: Path | str | None = None,
+    *,
+    lag: bool = True,
+    report: bool = True,
+) -> Result:
+    """Simulate a scenario, with no packets and no privileges.
+
+    Without `lag`, laws act continuously and senders know the marking probability at once.
+    Without `report`, the page and its figures are not drawn.
+    """
+    plan = as_plan(scenario)
+    try:
+        model = FluidModel(plan, lag=lag)
+    except NoModel as reason:
+        raise BadInput(
+            f"cannot simulate {plan.name}: {reason}; `fluidbed run` needs no model"
+        ) from reason
+    except LawError as error:
+        raise FluidbedError(str(error)) from error
+    writer = ResultWriter(plan, output, kind="simulation")
+    keys: dict[str, Any] = {"backends": {"model": "fluid", "step_s": model.step, "lag": lag}}
+    status, problems = "complete", []
+    try:
+        record(model, writer, whole=True)
+    except (LawError, FluidbedError) as error:
+        status, problems = "failed", [f"at {model.steps * model.step:g} s, {error}"]
+    except KeyboardInterrupt:
+        status, keys["signal"] = "interrupted", int(signal.SIGINT)
+    writer.close(status, status != "failed", problems, **keys)
+    return conclude(plan, writer.path, page=report)

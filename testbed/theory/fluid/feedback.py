@@ -1,0 +1,104 @@
+"""What comes back to the senders: each link's state as it was when the packet passed it."""
+
+import math
+
+import numpy as np
+
+from agents.laws.base import Array
+from testbed.theory.fluid.history import History
+from testbed.theory.fluid.layout import Layout
+from testbed.theory.fluid.queues import SERVED, TINY, Queues
+from testbed.theory.fluid.sources import ACKED, LEAST_RTT, LOST, MARKED, RTT, SHARE, TRUE_RTT
+
+LONGEST_MEMORY = 30.0  # seconds that the estimator may look back
+MOST_CELLS = 8_000_000  # of one history
+
+
+class ReturnPath:
+    """`known` holds what each sender knows, in the rows that `sources` names."""
+
+    def __init__(self, layout: Layout, queues: Queues, depth: int, stride: int, lag: bool) -> None:
+        self.layout, self.queues, self.lag = layout, queues, lag
+        self.step, self._tick = queues.step, queues.step * stride
+        self.known = np.zeros((TRUE_RTT + 1, layout.flows))
+        self.kept = np.ones(layout.flows)  # the share of packets that arrives
+        self.hears_from = np.full(layout.flows, math.inf)  # when a flow's first ACK comes
+        self._row = queues.now[:SERVED].reshape(-1)
+        self._signals = History(depth, self._row)
+        self._columns = layout.hop_queue + len(layout.direction) * np.arange(SERVED)[:, None]
+        self._delays = queues.delay[layout.hop_queue]
+        self._flows = np.arange(layout.flows)
+        self._memory = np.array([g.law.memory for g in layout.plan.groups], float)[layout.group]
+        self._hop_marks = layout.hop_data - queues.hop_drops
+        self._no_ack = 1 - layout.hop_data
+        self._adding: Array | None = None
+
+    def add_probabilities(self) -> None:
+        """Take a route's probability as the sum of its links', where a law's own model does."""
+        adding = np.array([group.law.sums_marks for group in self.layout.plan.groups])
+        self._adding = adding[self.layout.group] if adding.any() else None
+
+    def enter(self, to_hop: Array, base_rtt: Array) -> None:
+        self.known[TRUE_RTT] = np.maximum(base_rtt, 1e-6)
+        # Without lag, take back the half step by which each of the two laws' outputs is late.
+        self._back = base_rtt[self.layout.hop_flow] - to_hop - (0 if self.lag else self.step)
+
+    def begin(self, sent: History) -> None:
+        """Take the past as steady, and the senders as having once seen their paths empty."""
+        self.known[LEAST_RTT] = self.known[TRUE_RTT]
+        self._sent = sent
+        share = self._look()[0]
+        self._answered = sent.read(sent.tap(self._flows, self.known[RTT] / self.step))
+        self._shares = np.zeros(self.layout.flows)
+        depth = min(int(LONGEST_MEMORY / self._tick), MOST_CELLS // self.layout.flows) + 3
+        self._past_shares = History(depth if self.lag else 3, self._shares, share)
+
+    def record(self) -> None:
+        self._signals.push(self._row)
+
+    def deliver(self, time: float) -> Array:
+        """Bring `known` up to date. Returns which flows hear no ACKs."""
+        known = self.known
+        share, unmarked = self._look()
+        deaf = self.hears_from > time
+        answered = self._sent.read(self._sent.tap(self._flows, known[RTT] / self.step))
+        packets = np.maximum(answered - self._answered, 0.0)
+        self._answered += packets
+        acked = packets * self.kept
+        known[ACKED] += acked
+        known[MARKED] += acked * (1 - unmarked)
+        known[LOST] += packets - acked
+        known[LEAST_RTT] = np.where(deaf, known[RTT], np.minimum(known[LEAST_RTT], known[RTT]))
+        known[SHARE] = self._estimate(share, packets, time) if self.lag else share
+        return deaf
+
+    def _look(self) -> tuple[Array, Array]:
+        """The share of packets marked or lost, and of arriving packets that are not marked."""
+        layout = self.layout
+        # A signal also waits in its own link's queue and in every later one.
+        later = np.add.reduceat(self._delays, layout.first_hop)[layout.hop_flow]
+        waited = self._back + later - layout.before(self._delays)
+        delay, mark, passed = self._signals.read(
+            self._signals.tap(self._columns, waited / self.step)
+        )
+        self._delays = (self._delays + delay) / 2  # damped, as the delay depends on itself
+        self.known[RTT] = self.known[TRUE_RTT] + np.add.reduceat(delay, layout.first_hop)
+        kept = np.maximum(passed * (1 - mark * self.queues.hop_drops), self._no_ack)
+        self.kept = np.multiply.reduceat(kept, layout.first_hop)
+        unmarked = np.multiply.reduceat(1 - mark * self._hop_marks, layout.first_hop)
+        if self._adding is not None:
+            lost = np.minimum(np.add.reduceat(1 - kept, layout.first_hop), 1 - 1e-9)
+            marked = np.add.reduceat(mark * self._hop_marks, layout.first_hop) / (1 - lost)
+            self.kept = np.where(self._adding, 1 - lost, self.kept)
+            unmarked = np.where(self._adding, np.maximum(1 - marked, 0.0), unmarked)
+        return 1 - self.kept * unmarked, unmarked
+
+    def _estimate(self, share: Array, packets: Array, time: float) -> Array:
+        """The mean share over the time that the last `memory` packets took."""
+        past = self._past_shares
+        self._shares += share
+        past.push(self._shares)
+        ticks = np.minimum(self._memory / (packets + TINY), (time - self.hears_from) / self._tick)
+        ticks = np.minimum(np.maximum(ticks, 1.0), past.reach)
+        mean = (self._shares - past.read(past.tap(self._flows, ticks))) / ticks
+        return np.minimum(np.maximum(mean, 0.0), 1.0)

@@ -1,0 +1,182 @@
+"""Steps the fluid model.
+
+A window law sends w / (d + the present queue delays). `passed` remembers running totals of
+packets: what each flow has sent, then what has left each hop. Every rate is a difference of
+those totals at some delay, so no packet is made or lost by a delay that changes.
+"""
+
+import math
+from collections.abc import Iterator
+from time import monotonic
+
+import numpy as np
+
+from agents.laws.base import Array
+from agents.laws.model import NoModel
+from testbed.theory.fluid.feedback import MOST_CELLS, ReturnPath
+from testbed.theory.fluid.history import History
+from testbed.theory.fluid.layout import Layout, choose_step, require_models
+from testbed.theory.fluid.queues import Queues
+from testbed.theory.fluid.rest import Rest
+from testbed.theory.fluid.schedule import Schedule
+from testbed.theory.fluid.sources import RTT, Sources
+from topologies.plan import Phase, Plan
+
+LONGEST_WAIT = 20.0  # seconds in queues, beyond which feedback is delayed no further
+
+
+class FluidModel:
+    """The fluid model of a plan.
+
+    lag: laws run at their own intervals, and senders average marks over their last packets.
+        Without it this is the ideal loop.
+    reshape: a link sees what the queue before it let out. Without it, as in the papers'
+        analyses, every link sees the senders' delayed rates, and laws may add probabilities.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        *,
+        rest: Rest | None = None,
+        lag: bool = True,
+        reshape: bool = True,
+        step: float | None = None,
+    ) -> None:
+        self.plan, self._reshape = plan, reshape
+        self.layout = layout = Layout(plan)
+        require_models(layout)
+        self._per_sample = math.ceil(plan.sample / (step or choose_step(plan, lag)) - 1e-6)
+        self.step = plan.sample / self._per_sample
+        self.steps = 0
+        self.schedule = Schedule(layout)
+        self.queues = Queues(layout, self.step, lag, rest)
+        self.sources = Sources(layout, self.step, lag, rest)
+        self._stride = self._choose_stride()
+        self.back = ReturnPath(layout, self.queues, self._depth(), self._stride, lag)
+        if not reshape:
+            self.back.add_probabilities()
+        self._phases = list(reversed(plan.phases))
+        self._blocked = np.zeros(layout.flows, bool)
+        self._begin(rest)
+
+    def samples(self, deadline: float = math.inf) -> Iterator[float]:
+        """Run on, pausing at the end of each sample, until the plan or the monotonic clock ends."""
+        last = max(1, round(self.plan.duration / self.step))
+        while self.steps < last:
+            # A law's overflow is reported by `advance`, with the law's name.
+            with np.errstate(all="ignore"):
+                for _ in range(min(self._per_sample, last - self.steps)):
+                    self._advance()
+                    if monotonic() > deadline:
+                        return
+            yield self.plan.duration if self.steps == last else self.steps * self.step
+
+    def delivered(self) -> Array:
+        """Packets that have reached each flow's receiver, counted from some fixed moment."""
+        return self._passed.read(self._receivers)
+
+    def _advance(self) -> None:
+        step, schedule, queues, flows = self.step, self.schedule, self.queues, self.layout.flows
+        time = self.steps * step
+        if self._next_change <= time + step / 2 or schedule.next_time <= time + step / 2:
+            self._change(time)
+        self.rate = self._sending()
+        sent = self.rate * self._dose
+        if schedule.finite:
+            sent = schedule.limit(sent, self.back.kept, self._rtt, time, step)
+        self._totals[:flows] += sent
+        self._passed.push(self._totals)
+        arrived = np.maximum(self._passed.read(self._entries) - self._arrived, 0.0)
+        self._arrived += arrived
+        self._totals[flows:] += queues.serve(time, arrived)
+        self._passed.amend(self._totals)
+        self.back.record()
+        self.steps += 1
+        queues.control(self.steps, schedule.active)
+        if self.steps % self._stride == 0:
+            deaf = self.back.deliver(time + step)
+            self.sources.update(self.steps, self.back.known, deaf)
+
+    def _sending(self) -> Array:
+        layout = self.layout
+        waits = np.add.reduceat(self.queues.delay[layout.hop_queue], layout.first_hop)
+        self._rtt = self._base_rtt + waits
+        return self.sources.window / self._rtt + self.sources.rate
+
+    def _change(self, time: float) -> None:
+        """Enter the phases, and start and stop the flows, that are due."""
+        until = time + self.step / 2
+        hears_from, was_blocked = self.back.hears_from, self._blocked
+        while self._phases and self._phases[-1].start <= until:
+            self._enter(self._phases.pop())
+        started = self.schedule.fire(until)
+        started += np.flatnonzero(was_blocked != self._blocked).tolist()
+        if started:
+            self.sources.restart(started)
+            hears_from[started] = time + np.maximum(self.back.known[RTT], self._base_rtt)[started]
+        hears_from[self._blocked | (self.schedule.active == 0)] = math.inf
+        kicked = self._kick_ends > until
+        self._dose = self.schedule.active * self.step * (1 + self._kicks * kicked)
+        next_phase = self._phases[-1].start if self._phases else math.inf
+        self._next_change = self._kick_ends[kicked].min(initial=next_phase)
+
+    def _enter(self, phase: Phase) -> None:
+        layout, ways = self.layout, phase.directions
+        to_hop, to_receiver, base_rtt = layout.propagation(ways)
+        self._base_rtt = np.maximum(base_rtt, self.step)
+        self.queues.enter(ways)
+        self.back.enter(to_hop, base_rtt)
+        cut = [not all(ways[i].up for i in g.route + g.back) for g in self.plan.groups]
+        self._blocked = np.array(cut)[layout.group]
+        origin, delay = layout.hop_flow, (to_hop + self._upstream) / self.step
+        if self._reshape:
+            later = np.ones(len(origin), bool)
+            later[layout.first_hop] = False
+            origin = np.where(later, layout.flows + np.arange(len(origin)) - 1, origin)
+            gap = np.maximum(1.0, np.diff(to_hop, prepend=0.0) / self.step)
+            delay = np.where(later, gap, to_hop / self.step)
+        self._entries = self._passed.tap(origin, delay)
+        onward = (to_receiver - to_hop[layout.last_hop]) / self.step
+        self._receivers = self._passed.tap(layout.flows + layout.last_hop, onward)
+
+    def _begin(self, rest: Rest | None) -> None:
+        layout, first = self.layout, self._phases.pop()
+        resting = np.isin(layout.group, [g for g in first.groups if rest and g in rest.sources])
+        self._base_rtt = np.maximum(layout.propagation(first.directions)[2], self.step)
+        self.rate = self._sending() * resting
+        slopes = np.concatenate([self.rate, self.queues.settle(self.rate, self._reshape)])
+        self._totals = np.zeros(len(slopes))
+        self._passed = History(self._depth(), self._totals, slopes * self.step)
+        self._upstream = layout.before(self.queues.delay[layout.hop_queue])
+        self._enter(first)
+        self._arrived = self._passed.read(self._entries)
+        self.back.begin(self._passed)
+        signs = np.random.default_rng(self.plan.seed).choice([-1.0, 1.0], layout.flows)
+        sizes = np.linspace(1.0, 0.6, layout.flows)  # unequal, so that kicks never cancel
+        self._kicks = signs * sizes * (rest.kick if rest else 0.0)
+        self._kick_ends = self._rtt * resting
+        started = np.array(self.schedule.fire(self.step / 2), np.intp)
+        self.back.hears_from[started] = np.where(resting, -math.inf, self._rtt)[started]
+        self._next_change = 0.0
+
+    def _choose_stride(self) -> int:
+        """Feedback is worked out only every so many steps, if no law needs it in between."""
+        periods = [batch.period for batch in self.sources.batches]
+        if any(abs(period - round(period)) > 1e-6 for period in periods):
+            return 1
+        common = math.gcd(self._per_sample, *map(round, periods))
+        most = max(1, min(common, int(0.01 / self.step + 1e-6)))
+        return max(stride for stride in range(1, most + 1) if common % stride == 0)
+
+    def _depth(self) -> int:
+        """Steps of history: the longest RTT and as much queueing as there is room for."""
+        plan, layout = self.plan, self.layout
+        rtt = max(plan.base_rtt(g, phase.directions) for phase in plan.phases for g in plan.groups)
+        room = MOST_CELLS // max(layout.flows + len(layout.hop_flow), 3 * len(layout.direction))
+        if 2 * rtt / self.step > room:
+            raise NoModel(
+                f"{layout.flows} distinct flows, with RTTs up to {rtt:g} s at a step of "
+                f"{self.step:g} s, need too much memory; use fewer groups or closer RTTs"
+            )
+        return min(room, int((rtt + LONGEST_WAIT) / self.step)) + 3

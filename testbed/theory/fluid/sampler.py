@@ -1,0 +1,111 @@
+"""Reads a running fluid model as the rows of a result folder, in SI units."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from agents.laws.base import Array
+from testbed.theory.fluid import queues, sources
+from testbed.theory.fluid.history import Index
+from testbed.theory.fluid.model import FluidModel
+
+
+class Sampler:
+    """Call `take` at the end of each sample, then read its rows."""
+
+    def __init__(self, model: FluidModel, expand: bool) -> None:
+        """With `expand`, a flow that stands for a group gives a row to each of its members."""
+        self.model, self._expand = model, expand
+        self._steps = 0
+        self._delivered = model.delivered()
+        self._counts = np.zeros((2, model.layout.flows))
+        self._sums = np.zeros_like(model.queues.sums)
+
+    def take(self) -> None:
+        model = self.model
+        steps, self._steps = model.steps - self._steps, model.steps
+        per_second = model.plan.packet_bits / (steps * model.step)
+        delivered = np.maximum(model.delivered(), self._delivered)
+        counts = model.back.known[[sources.MARKED, sources.LOST]]
+        self._flows = np.array(
+            [
+                (delivered - self._delivered) * per_second,
+                model.back.known[sources.RTT],
+                model.sources.recorded("window"),
+                model.sources.recorded("price"),
+                *(counts - self._counts),
+            ]
+        )
+        self._delivered, self._counts = delivered, counts
+        self._ran, model.schedule.ran = model.schedule.ran, model.schedule.active > 0
+        self._take_links(steps, per_second)
+
+    def flows(self) -> Iterator[tuple[int, Index, list[Any]]]:
+        """Each active group, its flows' indices and their columns."""
+        for group, indices, flows in self._active():
+            yield group, indices, list(self._flows[:, flows])
+
+    def links(self) -> Iterator[tuple[int, list[float]]]:
+        """Each shaped direction and its columns. Lanes are added up."""
+        for direction in self._shaped:
+            yield direction, self._links[:, direction].tolist()
+
+    def series(self) -> Iterator[tuple[str, str, Index | None, Any]]:
+        """The laws' own series: owner, name, flows' indices and values."""
+        model = self.model
+        for group, indices, flows in self._active():
+            owner = model.plan.groups[group]
+            for name in owner.law.series:
+                yield owner.name, name, indices, model.sources.recorded(name)[flows]
+        for each in model.queues.controllers:
+            for name in each.law.series:
+                value = getattr(each.state, name, math.nan)
+                yield model.queues.ways[each.queue].name, name, None, value
+
+    def completions(self) -> Iterator[tuple[int, int, float, float, float]]:
+        layout, schedule = self.model.layout, self.model.schedule
+        done, schedule.completions = schedule.completions, []
+        for flow, start, size, took in done:
+            group = int(layout.group[flow])
+            first = flow - int(layout.flows_of[group][0])
+            for index in range(first, first + int(layout.copies[flow])):
+                yield group, index, start, size, took
+
+    def _active(self) -> Iterator[tuple[int, Index, Index | int]]:
+        layout = self.model.layout
+        for group in np.unique(layout.group[self._ran]).tolist():
+            flows, members = layout.flows_of[group], self.model.plan.groups[group]
+            if members.arrivals is None:
+                yield group, np.arange(members.count if self._expand else 1), int(flows[0])
+            else:
+                places = np.flatnonzero(self._ran[flows])
+                yield group, places, flows[places]
+
+    def _take_links(self, steps: int, per_second: float) -> None:
+        model, links = self.model, self.model.queues
+        direction, lanes = model.layout.direction, model.layout.lanes
+        size = len(model.plan.directions)
+        links.sums[queues.CAPACITY], capacity = 0.0, links.sums[queues.CAPACITY].copy()
+        sums, self._sums = links.sums - self._sums, links.sums.copy()
+
+        def total(values: Array) -> Array:
+            return np.bincount(direction, values * lanes, size)
+
+        every = np.maximum(total(np.ones(len(lanes))), 1.0) * steps
+        marks = np.array([way.aqm is not None for way in links.ways])
+        self._links = np.array(
+            [
+                total(sums[queues.SERVED]) * per_second,
+                total(np.where(capacity > 1e-9, capacity, 0.0)) * model.plan.packet_bits / steps,
+                total(sums[queues.QUEUE]) / steps,
+                total(np.where(links.priced, sums[queues.PRICE], math.nan)) / every,
+                total(np.where(marks, sums[queues.MARK], math.nan)) / every,
+                total(np.maximum(sums[queues.MARKS], 0.0)),
+                total(sums[queues.DROPS]),
+                total(links.rate_changes),
+            ]
+        )
+        links.rate_changes[:] = 0
+        self._shaped = np.unique(direction[np.isfinite(capacity)]).tolist()
