@@ -1,0 +1,72 @@
+"""The receiving side of every UDP flow. It knows only what packets tell it."""
+
+import numpy as np
+
+from agents import wire
+from agents.io.batch import Ints
+
+RECENT = 256  # sequence numbers remembered for each flow, to tell duplicates
+
+
+class Receiver:
+    def __init__(self, group_of: Ints, payload: int) -> None:
+        """`group_of` has an entry for each flow; `payload` is the UDP size of a data packet."""
+        self._group_of, self._payload = group_of, payload
+        self._per_ack = (payload - wire.HEADER.size) // wire.ENTRY_BYTES
+        self._seen = np.zeros(len(group_of) * RECENT, np.uint32)
+        self._row = np.zeros(len(group_of) * RECENT, np.uint16)
+        self._numbers = [0] * (int(group_of.max()) + 1)
+        self.received, self.marked = np.zeros((2, len(group_of)), np.int64)
+        self.ignored = 0
+
+    def receive(
+        self, headers: np.ndarray, lengths: Ints, tos: Ints, holds: Ints
+    ) -> list[tuple[int, bytes]]:
+        """Count a batch of datagrams and return the ACKs for it, each with its group.
+
+        `holds` is how many microseconds each has waited since it arrived.
+        """
+        words = headers.astype(np.int64)
+        fresh = self._fresh(words, lengths)
+        if not fresh.all():
+            self.ignored += len(fresh) - int(fresh.sum())
+            words, tos, holds = words[fresh], tos[fresh], holds[fresh]
+        flow, ce = words[:, wire.FLOW], (tos & 3) == wire.CE
+        np.add.at(self.received, flow, 1)
+        np.add.at(self.marked, flow[ce], 1)
+
+        entries = np.empty((len(flow), wire.ENTRY_WORDS), wire.WORD)
+        entries[:, wire.E_FLOW] = flow << 16 | ce
+        entries[:, wire.E_SEQUENCE : wire.E_HOLD] = words[:, wire.SEQUENCE :]
+        entries[:, wire.E_HOLD] = np.maximum(holds, 0)
+        entries[:, wire.E_RECEIVED] = self.received[flow]
+        entries[:, wire.E_MARKED] = self.marked[flow]
+        return self._pack(entries, self._group_of[flow])
+
+    def _fresh(self, words: Ints, lengths: Ints) -> np.ndarray:
+        flow, sequence = words[:, wire.FLOW], words[:, wire.SEQUENCE]
+        fresh = (words[:, wire.TAG] == wire.DATA_TAG) & (lengths == self._payload)
+        fresh &= (flow < len(self.received)) & (sequence < wire.WRAP)
+        place = (flow * RECENT + sequence % RECENT) * fresh
+        fresh &= self._seen[place] != sequence + 1
+        rows = np.flatnonzero(fresh)
+        place, sequence = place[rows], sequence[rows]
+        self._seen[place] = sequence + 1
+        # Of two copies within this batch, only the later one finds its own row stored.
+        self._row[place] = rows
+        keeper = self._row[place]
+        fresh[rows] = (keeper == rows) | (words[keeper, wire.SEQUENCE] != sequence)
+        return fresh
+
+    def _pack(self, entries: np.ndarray, groups: Ints) -> list[tuple[int, bytes]]:
+        data = entries[groups.argsort(kind="stable")].tobytes()
+        acks, offset = [], 0
+        for group, left in enumerate(np.bincount(groups).tolist()):
+            while left:
+                count = min(left, self._per_ack)
+                end = offset + count * wire.ENTRY_BYTES
+                self._numbers[group] += 1
+                header = wire.HEADER.pack(wire.ACK_TAG, group, self._numbers[group], count)
+                acks.append((group, header + data[offset:end]))
+                offset, left = end, left - count
+        return acks

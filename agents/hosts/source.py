@@ -1,0 +1,148 @@
+"""One group of UDP flows: it feeds its law from the ledger and sets the pacer from the law."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from agents.agent import series_samples
+from agents.hosts.ledger import Ledger
+from agents.hosts.pacer import Pacer
+from agents.hosts.roster import Roster
+from agents.laws.base import Feedback, LawError, advance
+from agents.records import FlowSample
+from agents.spec import FlowGroup, Settings
+
+MOST = 1e9  # packets or packets/s; keeps a runaway law's arithmetic finite
+RATE_HEADROOM, LEAST_IN_FLIGHT = 2.0, 4  # a rate law may have this many RTTs' worth in flight
+
+
+class Source:
+    def __init__(
+        self, group: FlowGroup, first: int, settings: Settings, ledger: Ledger, pacer: Pacer
+    ) -> None:
+        self.group, self.law, self.roster = group, group.law, Roster(group)
+        self.flows = slice(first, first + group.count)
+        self.responsive = group.law.signal != "none"
+        self.finite = bool(np.isfinite(group.sizes).any())
+        self._settings, self._ledger, self._pacer = settings, ledger, pacer
+        self._state = self._fresh()
+        self._active = np.zeros(group.count, bool)
+        self.goal = np.full(group.count, np.inf)  # the count at which a finite flow is done
+        self._updated, self._due = group.start, group.start + group.law.interval
+        self._totals, self._sampled = np.zeros((2, 3, group.count))
+        self._sums = np.zeros((3, group.count))  # of windows, prices, and how many of them
+        self.next_change = self.roster.next_change()
+
+    def _fresh(self) -> Any:
+        try:
+            state = self.law.start(self.group.count)
+            np.broadcast_to(getattr(state, self.law.control), self.group.count)
+        except Exception as error:
+            problem = f"{type(error).__name__}: {error}"
+            raise LawError(f"law {self.law.name} could not start: {problem}") from error
+        return state
+
+    def _restart(self, slots: np.ndarray) -> None:
+        for name, fresh in vars(self._fresh()).items():
+            value = getattr(self._state, name, None)
+            if np.shape(value)[:1] == np.shape(fresh)[:1] == slots.shape:
+                mask = slots.reshape(-1, *[1] * (np.ndim(fresh) - 1))
+                setattr(self._state, name, np.where(mask, fresh, value))
+
+    def done(self) -> np.ndarray:
+        """What counts towards a finite flow's goal: lost packets are sent again, if it can tell."""
+        return (self._ledger.acked if self.responsive else self._ledger.sent)[self.flows]
+
+    def advance(self, now: float) -> None:
+        roster = self.roster
+        if now >= self.group.stop:
+            roster.stopped = True
+            self._active[:] = False
+        if begun := roster.begin(now):
+            slots = np.array([flow.slot for flow in begun])
+            self._ledger.open(slots + self.flows.start, now)
+            sizes = np.array([flow.size for flow in begun])
+            self.goal[slots] = self.done()[slots] + np.ceil(sizes / self._settings.packet_size)
+            self._active[slots] = True
+            self._restart(np.isin(np.arange(self.group.count), slots))
+            self._pacer.credit[self.flows][slots] = 1 - np.arange(len(slots)) / len(slots)
+        if now >= self._due:
+            interval = self.law.interval
+            self._due = self._due + interval if self._due + interval > now else now + interval
+            self._update(now)
+        self._steer()
+        self.next_change = min(roster.next_change(), math.inf if roster.stopped else self._due)
+
+    def retire(self, now: float) -> None:
+        finished = self._active & (self.done() >= self.goal)
+        if finished.any():
+            for slot in np.flatnonzero(finished).tolist():
+                self.roster.complete(slot, now)
+            self._active &= ~finished
+            self._steer()
+
+    def _update(self, now: float) -> None:
+        ledger, flows, law = self._ledger, self.flows, self.law
+        totals = np.array([ledger.acked[flows], ledger.marked[flows], ledger.lost[flows]], float)
+        acked, marked, lost = totals - self._totals
+        base_rtt = ledger.base_rtt[flows].copy()
+        if law.oracle_rtt:
+            base_rtt[:] = [rtt for since, rtt in self.group.base_rtts if since <= now][-1]
+        seen = Feedback(
+            dt=now - self._updated,
+            acked=acked,
+            marked=marked,
+            lost=lost,
+            mark_share=ledger.mark_share(flows),
+            rtt=ledger.rtt[flows].copy(),
+            base_rtt=base_rtt,
+            phi=self._settings.phi,
+        )
+        self._totals, self._updated = totals, now
+        advance(law, self._state, seen, law.control)
+        if self.responsive:
+            ledger.expire(flows, now)
+            silent = ledger.silent(flows) | ~self._active
+            if silent.any():
+                self._restart(silent)
+        self._sums[0] += self._active * (self._state.window if law.control == "window" else math.nan)
+        self._sums[1] += self._active * getattr(self._state, "price", math.nan)
+        self._sums[2] += self._active
+
+    def _steer(self) -> None:
+        rtt = self._ledger.rtt[self.flows]
+        value = np.minimum(getattr(self._state, self.law.control), MOST)
+        if self.law.control == "window":
+            rate, limit = value / rtt, np.ceil(value)
+        elif self.responsive:
+            rate, limit = value, np.maximum(RATE_HEADROOM * value * rtt, LEAST_IN_FLIGHT)
+        else:
+            rate, limit = value, np.inf
+        self._pacer.rate[self.flows] = np.where(self._active, rate, 0.0)
+        self._pacer.limit[self.flows] = np.where(self._active, limit, 0.0)
+
+    def sample(
+        self, ends: list[float], span: float, received: np.ndarray, marked: np.ndarray
+    ) -> list[Any]:
+        """Rows from the ledger and from the receiver's totals, which only the results may see."""
+        ledger, flows = self._ledger, self.flows
+        totals = np.array([received[flows], marked[flows], ledger.lost[flows]], float)
+        arrived, marks, lost = totals - self._sampled
+        self._sampled = totals
+        with np.errstate(invalid="ignore"):
+            rtt = ledger.rtt_sum[flows] / ledger.rtt_count[flows]
+            window, price = self._sums[:2] / self._sums[2]
+        ledger.rtt_sum[flows] = ledger.rtt_count[flows] = self._sums[:] = 0
+        rate = arrived * (8 * self._settings.packet_size / span)
+        records: list[Any] = []
+        for end in ends:
+            if reported := self.roster.reported(end):
+                slots, numbers = np.array([flow[:2] for flow in reported]).T
+                columns = (column[slots] for column in (rate, rtt, window, price, marks, lost))
+                records.append(FlowSample(end, self.group.index, numbers, *columns))
+                records += series_samples(end, self.group.name, self.law, self._state, slots, numbers)
+                marks, lost = 0 * marks, 0 * lost
+        records += self.roster.turn(ends[-1])
+        self.next_change = min(self.next_change, self.roster.next_change())
+        return records

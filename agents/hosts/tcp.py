@@ -1,0 +1,186 @@
+"""The process that keeps the kernel's own TCP flows supplied, drained and sampled."""
+
+import contextlib
+import math
+import select
+import socket
+import struct
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from agents.agent import Agent
+from agents.hosts.roster import Flow, Roster
+from agents.hosts.tcp_info import TcpInfo, tcp_info
+from agents.io.namespace import entered
+from agents.laws.base import Tcp
+from agents.records import FlowSample
+from agents.spec import FlowGroup, Settings, address_text
+
+PORT = 9002
+TCP_HEADER = 32  # with timestamps
+CHUNK = 1 << 16
+SUPPLY = 0.1  # real seconds of data that wait in a socket, so that a late wake-up costs nothing
+_ZEROS = memoryview(bytes(CHUNK))
+_NOTHING = TcpInfo(0, 0, 0, 0, 0, 0, 0, 0.0)
+
+
+class Connection:
+    def __init__(self, flow: Flow, sender: socket.socket, left: float) -> None:
+        self.flow, self.left = flow, left
+        self.sender: socket.socket | None = sender
+        self.receiver: socket.socket | None = None
+        self.sending = self.receiving = self.sent_before = self.received_before = _NOTHING
+
+    def look(self) -> None:
+        if self.sender:
+            self.sending = tcp_info(self.sender)
+        if self.receiver:
+            self.receiving = tcp_info(self.receiver)
+
+
+class TcpHosts(Agent):
+    name = "tcp"
+    priority = 10
+    stall = SUPPLY / 4
+
+    def __init__(self, settings: Settings, groups: list[FlowGroup]) -> None:
+        super().__init__(settings)
+        self._rosters = [Roster(group) for group in groups]
+        self._payload = settings.packet_size - settings.ip_header - TCP_HEADER
+        self._connections: dict[str, Connection] = {}  # by the receiver's address
+        self._handlers: dict[int, Callable[[], None]] = {}
+        self._sink = bytearray(1 << 22)
+        self.watched = self._epoll = select.epoll()
+        for node in {group.target_namespace for group in groups}:
+            listener = self._socket(node)
+            listener.bind(("", PORT))
+            listener.listen(4096)
+            self._on(listener, select.EPOLLIN, partial(self._accept, listener))
+
+    def _socket(self, namespace: int) -> socket.socket:
+        with entered(namespace):
+            return socket.socket(self.settings.family, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+
+    def _on(self, sock: socket.socket, events: int, handler: Callable[[], None]) -> None:
+        known = sock.fileno() in self._handlers
+        (self._epoll.modify if known else self._epoll.register)(sock, events)
+        self._handlers[sock.fileno()] = handler
+
+    def _close(self, sock: socket.socket | None, *, abort: bool) -> None:
+        if sock:
+            if abort:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            del self._handlers[sock.fileno()]
+            sock.close()
+
+    def _address(self, roster: Roster, flow: Flow) -> str:
+        return address_text(roster.group.first_address + flow.slot, self.settings.ipv6)
+
+    def _connect(self, roster: Roster, flow: Flow) -> None:
+        group = roster.group
+        assert isinstance(group.law, Tcp)
+        sock = self._socket(group.source_namespace)
+        supply = np.clip(group.peak_rate / 8 / self.settings.dilation * SUPPLY, CHUNK, 1 << 24)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, group.law.cc.encode())
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, int(supply))
+        address = self._address(roster, flow)
+        with contextlib.suppress(BlockingIOError):
+            sock.connect((address, PORT))
+        left = np.ceil(flow.size * self._payload / self.settings.packet_size)
+        connection = self._connections[address] = Connection(flow, sock, float(left))
+        self._on(sock, select.EPOLLOUT, partial(self._feed, roster, connection))
+
+    def _feed(self, roster: Roster, connection: Connection) -> None:
+        sock = connection.sender
+        assert sock
+        with contextlib.suppress(BlockingIOError):
+            while connection.left:
+                connection.left -= sock.send(_ZEROS[: int(min(connection.left, CHUNK))])
+            sock.shutdown(socket.SHUT_WR)
+            self._on(sock, select.EPOLLIN, partial(self._complete, roster, connection))
+
+    def _complete(self, roster: Roster, connection: Connection) -> None:
+        """The receiver closes when it has everything."""
+        assert connection.sender
+        connection.sender.recv(1)  # raises if the connection broke instead
+        roster.complete(connection.flow.slot, self.now())
+        self._end(connection, abort=False)
+
+    def _end(self, connection: Connection, *, abort: bool) -> None:
+        connection.look()
+        self._close(connection.sender, abort=abort)
+        self._close(connection.receiver, abort=abort)
+        connection.sender = connection.receiver = None
+
+    def _accept(self, listener: socket.socket) -> None:
+        with contextlib.suppress(BlockingIOError, ConnectionAbortedError):
+            while True:
+                sock, _ = listener.accept()
+                connection = self._connections.get(sock.getsockname()[0])
+                if connection is None or connection.receiver or not connection.sender:
+                    self.health.ignored += 1
+                    sock.close()
+                    continue
+                sock.setblocking(False)
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, CHUNK)
+                connection.receiver = sock
+                self._on(sock, select.EPOLLIN, partial(self._drain, connection))
+
+    def _drain(self, connection: Connection) -> None:
+        sock = connection.receiver
+        assert sock
+        with contextlib.suppress(BlockingIOError):
+            if not sock.recv_into(self._sink, 0, socket.MSG_TRUNC):
+                connection.look()
+                self._close(sock, abort=False)
+                connection.receiver = None
+
+    def step(self, now: float) -> float:
+        for descriptor, _ in self._epoll.poll(0):
+            if handler := self._handlers.get(descriptor):
+                handler()
+        for roster in self._rosters:
+            if now >= roster.next_change():
+                if now >= roster.group.stop:
+                    roster.stopped = True
+                    for flow in roster.flows.values():
+                        self._end(self._connections[self._address(roster, flow)], abort=True)
+                for flow in roster.begin(now):
+                    self._connect(roster, flow)
+        return min(roster.next_change() for roster in self._rosters)
+
+    def _row(self, connection: Connection, span: float) -> tuple[float, ...]:
+        connection.look()
+        sending, was_sending = connection.sending, connection.sent_before
+        receiving, was_receiving = connection.receiving, connection.received_before
+        connection.sent_before, connection.received_before = sending, receiving
+        limited = sending.rwnd_limited_us + sending.sndbuf_limited_us
+        limited -= was_sending.rwnd_limited_us + was_sending.sndbuf_limited_us
+        share = limited * 1e-6 / (span * self.settings.dilation)
+        self.health.buffer_limited = max(self.health.buffer_limited, min(share, 1.0))
+        packets = (receiving.bytes_received - was_receiving.bytes_received) / self._payload
+        return (
+            packets * 8 * self.settings.packet_size / span,
+            sending.rtt_us * 1e-6 / self.settings.dilation or math.nan,
+            sending.window,
+            math.nan,
+            receiving.received_ce - was_receiving.received_ce,
+            sending.retransmitted - was_sending.retransmitted,
+        )
+
+    def sample(self, now: float, ends: list[float], span: float) -> list[Any]:
+        records: list[Any] = []
+        for roster in self._rosters:
+            self.health.waiting_flows += roster.starved(now)
+            if flows := roster.reported(ends[-1]):
+                connections = (self._connections[self._address(roster, flow)] for flow in flows)
+                columns = np.array([self._row(connection, span) for connection in connections]).T
+                numbers = np.array([flow.number for flow in flows])
+                for end in ends:
+                    records.append(FlowSample(end, roster.group.index, numbers, *columns.copy()))
+                    columns[4:] *= 0
+            records += roster.turn(ends[-1])
+        return records

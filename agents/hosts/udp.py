@@ -1,0 +1,175 @@
+"""The process that runs every UDP sender and receiver, each over a socket of its own node.
+
+Senders and receivers share the loop, to share its wake-ups, and nothing else.
+"""
+
+import select
+import socket
+import struct
+import time
+from typing import Any
+
+import numpy as np
+
+from agents import wire
+from agents.agent import Agent
+from agents.hosts.ledger import Ledger
+from agents.hosts.pacer import Pacer
+from agents.hosts.receiver import Receiver
+from agents.hosts.source import Source
+from agents.io.batch import SO_TIMESTAMPNS, Inbox, Outbox, enlarge, overflows
+from agents.io.namespace import entered
+from agents.spec import FlowGroup, Settings, address_text
+
+TICK, SLACK = 0.0005, 0.01  # real seconds
+ACK_ROWS = 256
+
+
+def _open(namespace: int, port: int, settings: Settings) -> socket.socket:
+    with entered(namespace):
+        sock = socket.socket(settings.family, socket.SOCK_DGRAM)
+    enlarge(sock)
+    sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+    if settings.ipv6:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, wire.ECT0)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
+    else:
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, wire.ECT0)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
+    sock.bind(("", port))
+    return sock
+
+
+def _data_address(number: int, settings: Settings) -> bytes:
+    """A struct sockaddr_in or sockaddr_in6."""
+    packed = socket.inet_pton(settings.family, address_text(number, settings.ipv6))
+    head = struct.pack("H", settings.family) + struct.pack(">H", wire.DATA_PORT)
+    return head + (bytes(4) + packed + bytes(4) if settings.ipv6 else packed + bytes(8))
+
+
+class UdpHosts(Agent):
+    name = "udp"
+    priority = 11
+
+    def __init__(self, settings: Settings, groups: list[FlowGroup]) -> None:
+        super().__init__(settings)
+        counts = [group.count for group in groups]
+        group_of = np.repeat(np.arange(len(groups)), counts)
+        payload = settings.packet_size - settings.ip_header - wire.UDP_HEADER
+        self._tick = self._usual_dt = TICK / settings.dilation
+        memory = np.repeat([group.law.memory for group in groups], counts)
+        self._ledger = Ledger(group_of, memory, settings.dilation)
+        self._pacer = Pacer(len(group_of), SLACK / settings.dilation, settings.seed)
+        self._receiver = Receiver(group_of, payload)
+        self._sources = [
+            Source(group, int(first), settings, self._ledger, self._pacer)
+            for group, first in zip(groups, np.cumsum([0, *counts]), strict=False)
+        ]
+        self._finite = [source for source in self._sources if source.finite]
+
+        origins = list(dict.fromkeys(group.source_namespace for group in groups))
+        self._senders = [_open(node, wire.ACK_PORT, settings) for node in origins]
+        self._sender_of = np.repeat([origins.index(g.source_namespace) for g in groups], counts)
+        ends = {group.target_namespace for group in groups}
+        receivers = {node: _open(node, wire.DATA_PORT, settings) for node in ends}
+        self._ways_back = [
+            (receivers[g.target_namespace], (address_text(g.source_address, settings.ipv6), wire.ACK_PORT))
+            for g in groups
+        ]
+        self._sockets = [*self._senders, *receivers.values()]
+        self._is_receiver = {sock.fileno() for sock in receivers.values()}
+        self._epoll = select.epoll()
+        for sock in self._sockets:
+            self._epoll.register(sock, select.EPOLLIN)
+        self.watched = self._epoll
+
+        names = [_data_address(g.first_address + i, settings) for g in groups for i in range(g.count)]
+        self._outbox = Outbox(wire.HEADER.size, payload, names)
+        self._out = self._outbox.data.view(wire.WORD)
+        self._out[:, wire.TAG] = wire.DATA_TAG
+        self._data, self._acks = Inbox(wire.HEADER.size), Inbox(payload, ACK_ROWS)
+        self._headers = self._data.data.view(wire.WORD)
+        self._last = self._next_change = 0.0
+        self._overflows = 0
+
+    def step(self, now: float) -> float:
+        ready = [descriptor for descriptor, _ in self._epoll.poll(0)]
+        if data := [descriptor for descriptor in ready if descriptor in self._is_receiver]:
+            self._receive(data)
+        if len(data) < len(ready):
+            self._take_acks([fd for fd in ready if fd not in self._is_receiver], now)
+        for source in self._finite:
+            source.retire(now)
+        dt, self._last = now - self._last, now
+        if now >= self._next_change:
+            # The time gone by earns credit at the old rates.
+            self._pacer.credit += self._pacer.rate * dt
+            dt = 0.0
+            for source in self._sources:
+                if now >= source.next_change:
+                    source.advance(now)
+            self._next_change = min(source.next_change for source in self._sources)
+        sent = self._send(dt)
+        self._usual_dt += 0.05 * (max(self._tick, min(self.now() - now, 8 * self._tick)) - self._usual_dt)
+        self.rest_until = now + self._tick
+        if sent > 2:
+            return self.rest_until
+        return max(self.rest_until, min(self._next_change, now + self._pacer.wait()))
+
+    def _receive(self, descriptors: list[int]) -> None:
+        inbox = self._data
+        count = inbox.read(descriptors)
+        holds = time.time_ns() // 1000 - inbox.arrivals(count)
+        for group, ack in self._receiver.receive(
+            self._headers[:count], inbox.lengths[:count], inbox.tos[:count], holds
+        ):
+            sock, address = self._ways_back[group]
+            sock.sendto(ack, address)
+
+    def _take_acks(self, descriptors: list[int], now: float) -> None:
+        inbox = self._acks
+        count = inbox.read(descriptors)
+        lengths = inbox.lengths[:count].tolist()
+        datagrams = [inbox.data[row, :length].tobytes() for row, length in enumerate(lengths)]
+        to_monotonic = (time.monotonic_ns() - time.time_ns()) // 1000
+        self._ledger.acknowledge(datagrams, (inbox.arrivals(count) + to_monotonic).tolist(), now)
+
+    def _send(self, dt: float) -> int:
+        ledger = self._ledger
+        in_flight = ledger.sent - ledger.settled
+        room = self._pacer.limit - in_flight
+        for source in self._finite:
+            left = source.goal - source.done() - source.responsive * in_flight[source.flows]
+            np.minimum(room[source.flows], left, out=room[source.flows])
+        counts = self._pacer.allow(dt, self._usual_dt, room)
+        if not counts.any():
+            return 0
+        flow, rank = self._pacer.interleave(counts, self._sender_of)
+        self._out[: len(flow), wire.FLOW] = flow
+        self._out[: len(flow), wire.SEQUENCE] = ledger.sent[flow] + rank
+        self._outbox.address(flow)
+        ledger.sent += counts
+        first = 0
+        for sender, count in enumerate(np.bincount(self._sender_of[flow]).tolist()):
+            if count:
+                self._out[first : first + count, wire.SENT] = time.monotonic_ns() // 1000 & wire.WRAP
+                self._outbox.send(self._senders[sender].fileno(), first, first + count)
+                first += count
+        self.health.packets += first
+        return first
+
+    def sample(self, now: float, ends: list[float], span: float) -> list[Any]:
+        health, ledger, receiver = self.health, self._ledger, self._receiver
+        if ledger.sent.max() > wire.WRAP - (1 << 28):
+            raise OverflowError("a flow has used up its 32-bit sequence numbers; shorten the run")
+        total = overflows(self._sockets)
+        health.overflows, self._overflows = total - self._overflows, total
+        health.unsent, self._pacer.unsent = self._pacer.unsent, 0.0
+        health.ignored, ledger.ignored, receiver.ignored = ledger.ignored + receiver.ignored, 0, 0
+        records = []
+        for source in self._sources:
+            health.waiting_flows += source.roster.starved(now)
+            if source.roster.flows:
+                records += source.sample(ends, span, receiver.received, receiver.marked)
+                self._next_change = min(self._next_change, source.next_change)
+        return records

@@ -1,0 +1,111 @@
+"""An NFQUEUE client that reads headers in batches and answers runs of packets at once.
+
+One socket serves every queue. Payloads stay in the kernel: a verdict carries a packet mark, and
+a packet-filter rule turns the mark into CE.
+"""
+
+import socket
+import struct
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.io import netlink
+from agents.io.batch import BATCH, SO_TIMESTAMPNS, Inbox, Ints, enlarge
+
+PASS, MARK, DROP = 0, 1, 2  # PASS and MARK are also the packet mark
+MAX_HELD = 500_000
+
+NETLINK_NETFILTER = 12
+_PACKET, _VERDICT, _CONFIG, _VERDICT_BATCH = 0x300, 0x301, 0x302, 0x303
+_PACKET_HDR, _VERDICT_HDR, _MARK, _TIMESTAMP, _PAYLOAD = 1, 2, 3, 4, 10
+_WIDTH = 192
+_PIECE = 40 * 2000  # verdicts to one send, within the smallest default socket buffer
+_VALUES = struct.Struct(">H4sII4sI")
+_VERDICT_TAG, _MARK_TAG = struct.pack("HH", 12, _VERDICT_HDR), struct.pack("HH", 8, _MARK)
+_HEADS = [netlink.HEADER.pack(40, kind, 1, 0, 0) + bytes(2) for kind in (_VERDICT, _VERDICT_BATCH)]
+
+
+def verdict(queue: int, packet: int, fate: int, *, with_earlier: bool = True) -> bytes:
+    accept = fate != DROP
+    values = _VALUES.pack(queue, _VERDICT_TAG, accept, packet, _MARK_TAG, fate == MARK)
+    return _HEADS[with_earlier] + values
+
+
+class Batch(NamedTuple):
+    queue: Ints
+    id: Ints
+    arrival: np.ndarray  # seconds of time.monotonic()
+    size: Ints  # IP bytes
+    ect: np.ndarray
+    flow: Ints  # the low bits of the destination address, which tell flows apart
+
+
+class Queues:
+    """Bind before adding the rules: the kernel drops packets for a queue that nobody reads."""
+
+    def __init__(self, numbers: list[int], ipv6: bool) -> None:
+        self.socket = netlink.connect(NETLINK_NETFILTER)
+        enlarge(self.socket)
+        # The kernel stamps arriving packets only while some socket asks for that.
+        self._stamps = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._stamps.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+        self._ipv6 = ipv6
+        self._copied = 40 if ipv6 else 20
+        self._inbox = Inbox(_WIDTH)
+        self._words = self._inbox.data.view(">u4")
+        self._halves = self._inbox.data.view(">u2")
+        self._flat = self._words.reshape(-1)
+        self._row_starts = np.arange(BATCH) * (_WIDTH // 4) - self._copied // 4
+        self._stamp_at = 14  # in words; found anew whenever a message disagrees
+        self._stamp_tag = int.from_bytes(struct.pack("HH", 20, _TIMESTAMP), "big")
+        self._packet_tag = int.from_bytes(struct.pack("H", _PACKET), "big")
+        for number in numbers:
+            body = struct.pack(">BBH", 0, 0, number)
+            body += netlink.attribute(1, struct.pack(">BxH", 1, 0))  # bind
+            body += netlink.attribute(2, struct.pack(">IB", self._copied, 2))  # copy the IP header
+            body += netlink.attribute(3, struct.pack(">I", MAX_HELD))
+            netlink.ask(self.socket, netlink.message(_CONFIG, netlink.ACK, body))
+
+    def read(self) -> Batch | None:
+        count = self._inbox.read((self.socket.fileno(),))
+        if not count:
+            return None
+        if (self._halves[:count, 2] != self._packet_tag).any():
+            raise OSError("the kernel refused a verdict, so it has dropped packets that were held")
+        words = self._words[:count]
+        header = self._row_starts[:count] + (self._inbox.lengths[:count] >> 2)  # the last attribute
+        first = self._flat[header]
+        if self._ipv6:
+            size, ecn, flow = (self._flat[header + 1] >> 16) + 40, first & 0x300000, header + 9
+        else:
+            size, ecn, flow = first & 0xFFFF, first & 0x30000, header + 4
+        queue = self._halves[:count, 9].astype(np.int64)
+        return Batch(queue, words[:, 6], self._arrivals(count), size, ecn, self._flat[flow])
+
+    def _arrivals(self, count: int) -> np.ndarray:
+        words, at = self._words[:count], self._stamp_at
+        wall = time.time()
+        offset = time.monotonic() - wall
+        times = words[:, at + 2] + words[:, at + 4] * 1e-6
+        for row in np.flatnonzero(words[:, at] != self._stamp_tag):
+            times[row] = wall
+            data = self._inbox.data[row, : self._inbox.lengths[row]].tobytes()
+            for kind, start, _ in netlink.attributes(data, 20):
+                if kind == _TIMESTAMP:
+                    seconds, micros = struct.unpack_from(">QQ", data, start)
+                    times[row], self._stamp_at = seconds + micros * 1e-6, start // 4 - 1
+        return np.minimum(times, wall) + offset
+
+    def answer(self, verdicts: list[bytes]) -> None:
+        data = b"".join(verdicts)
+        for start in range(0, len(data), _PIECE):
+            self.socket.send(data[start : start + _PIECE])
+
+
+def backlog() -> tuple[int, int]:
+    """Packets held in this namespace's queues, and packets that they have lost to overflow."""
+    with open("/proc/thread-self/net/netfilter/nfnetlink_queue") as table:
+        rows = [line.split() for line in table]
+    return sum(int(row[2]) for row in rows), sum(int(row[5]) + int(row[6]) for row in rows)

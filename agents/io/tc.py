@@ -1,0 +1,66 @@
+"""What changes in tc while packets flow: an htb class's rate, netem's settings, and statistics."""
+
+import socket
+import struct
+from typing import NamedTuple
+
+from agents.io import netlink
+
+ROOT, HANDLE = 0xFFFFFFFF, 0x10000
+_NEWQDISC, _GETQDISC, _NEWCLASS = 36, 38, 40
+_KIND, _OPTIONS, _STATS = 1, 2, 3
+_U32 = 0xFFFFFFFF
+_TICK = 64e-9
+_SET = netlink.ACK | netlink.CREATE | netlink.REPLACE
+
+
+class Counters(NamedTuple):
+    sent: int  # bytes
+    drops: int
+    packets: int  # waiting
+    backlog: int  # bytes waiting
+
+
+def lane_class(lane: int) -> int:
+    return HANDLE + lane + 1
+
+
+class Device:
+    """The root qdisc of one interface, through a routing socket of its namespace."""
+
+    def __init__(self, sock: socket.socket, index: int) -> None:
+        self._socket, self._index = sock, index
+        self._query = netlink.message(_GETQDISC, netlink.ECHO, self._head(0, ROOT))
+
+    def _head(self, handle: int, parent: int) -> bytes:
+        return struct.pack("BxxxiIII", 0, self._index, handle, parent, 0)
+
+    def _set(self, request: int, handle: int, parent: int, kind: bytes, options: bytes) -> None:
+        body = self._head(handle, parent) + netlink.attribute(_KIND, kind + b"\0")
+        body += netlink.attribute(_OPTIONS, options)
+        netlink.ask(self._socket, netlink.message(request, _SET, body))
+
+    def counters(self) -> Counters:
+        answer = netlink.ask(self._socket, self._query)
+        start = next(start for kind, start, _ in netlink.attributes(answer, 36) if kind == _STATS)
+        return Counters(*struct.unpack_from("Q4xI12xII", answer, start))
+
+    def shape(self, lane: int, rate: float, burst: float) -> None:
+        """Set a class to `rate` bytes/s. Unlike a tbf, it keeps its tokens and its queue."""
+        whole = max(1, round(rate))
+        spec = struct.pack("BBHhHI", 0, 1, 0, 0, 0, min(whole, _U32))  # 1: needs no rate table
+        ticks = min(_U32, max(1, round(burst / whole / _TICK)))
+        options = netlink.attribute(1, spec * 2 + struct.pack("5I", ticks, ticks, 10_000, 0, 0))
+        options += b"".join(netlink.attribute(kind, struct.pack("Q", whole)) for kind in (6, 7))
+        self._set(_NEWCLASS, lane_class(lane), HANDLE, b"htb", options)
+
+    def impair(self, delay: float, jitter: float, loss: float, reorder: bool) -> None:
+        """Create or change a netem. Its limit counts packets in flight, so it is set out of reach."""
+        options = struct.pack("6I", 0, 1 << 30, round(loss * _U32), 0, 0, 0)
+        # With any rate set, netem never lets a packet overtake; this one is too high to matter.
+        options += netlink.attribute(6, struct.pack("IiIi", 0 if reorder else _U32, 0, 0, 0))
+        if not reorder:
+            options += netlink.attribute(8, struct.pack("Q", 1 << 44))
+        options += netlink.attribute(10, struct.pack("q", round(delay * 1e9)))
+        options += netlink.attribute(11, struct.pack("q", round(jitter * 1e9)))
+        self._set(_NEWQDISC, HANDLE, ROOT, b"netem", options)

@@ -1,0 +1,84 @@
+"""What the agents report. `time` is the end of a sample; NaN means that a value does not apply."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.laws.base import Array
+
+
+class FlowSample(NamedTuple):
+    time: float
+    group: int
+    flows: np.ndarray
+    rate_bps: Array
+    rtt_s: Array
+    window_pkts: Array
+    price: Array
+    marked: Array
+    lost: Array
+
+
+class LinkSample(NamedTuple):
+    time: float
+    direction: int
+    rate_bps: float
+    capacity_bps: float
+    queue_pkts: float
+    price: float
+    mark_prob: float
+    marks: float
+    drops: float
+    rate_changes: float
+
+
+class SeriesSample(NamedTuple):
+    time: float
+    owner: str
+    name: str
+    flows: np.ndarray | None
+    values: Array
+
+
+class Completion(NamedTuple):
+    group: int
+    flow: int
+    start_s: float
+    size_bytes: float
+    completion_s: float
+
+
+@dataclass
+class Health:
+    """How well one agent kept up between two samples. Durations are real seconds."""
+
+    agent: str
+    time: float = 0.0
+    elapsed: float = 0.0
+    cpu: float = 0.0
+    waited: float = 0.0  # ready to run while the processor was another task's
+    longest: float = 0.0  # the worst lateness
+    stalled: float = 0.0  # time spent more than a stall's length behind
+    packets: int = 0  # sent or released
+    lateness: float = 0.0  # summed over the packets released
+    unsent: float = 0.0  # packets that window and pacing allowed and the sender never sent
+    overflows: int = 0  # packets lost by a full socket or NFQUEUE
+    buffer_limited: float = 0.0  # share of the time that socket buffers held back the worst flow
+    waiting_flows: int = 0  # arrivals that found every slot taken
+    ignored: int = 0  # datagrams that were short, stray, duplicated or malformed
+    memory: int = 0  # resident bytes
+    # by direction, for backlogged shapers: (bytes sent, bytes that the rate allowed)
+    shapers: dict[int, tuple[float, float]] = field(default_factory=dict)
+
+
+class Ready:
+    """The agent waits to be told when the clock starts."""
+
+
+class Finished(NamedTuple):
+    dropped: int  # packets that this agent dropped as a link
+
+
+class Failure(NamedTuple):
+    cause: str

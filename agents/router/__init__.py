@@ -1,0 +1,1 @@
+"""The router agent: delays, loses, marks and shapes packets on every link."""

@@ -1,0 +1,85 @@
+"""A link's queue and rate: the kernel's htb, or a queue of held packets that the agent serves."""
+
+from collections import deque
+
+from agents.io.nfqueue import DROP
+from agents.io.tc import Counters, Device
+from agents.spec import LinkWay, Settings
+
+BURST_TIME, FAST_BURST_TIME, FAST_PPS = 0.001, 0.003, 20_000
+
+
+class Htb:
+    def __init__(self, way: LinkWay, device: Device, settings: Settings) -> None:
+        self._way, self._device, self._settings = way, device, settings
+        self.counters = device.counters
+
+    def set_rate(self, bits: float, now: float) -> None:
+        size = self._settings.packet_size
+        rate = bits / 8 / self._settings.dilation
+        # A backlogged htb arms a timer for each packet and forfeits any lateness beyond its burst.
+        burst = max(size, rate * (FAST_BURST_TIME if rate / size > FAST_PPS else BURST_TIME))
+        for lane in range(self._way.lanes):
+            self._device.shape(lane, rate, self._way.burst or burst)
+
+
+class HeldQueue:
+    """A FIFO of packets that wait in NFQUEUE. Its capacity is never saved up while it is empty.
+
+    A dropped packet keeps its place and takes no room, so that verdicts stay in order.
+    """
+
+    def __init__(self, way: LinkWay, settings: Settings) -> None:
+        self._trace = way.trace
+        self._in_bytes = way.buffer_in_bytes
+        self._limit = way.buffer * (settings.packet_size if way.buffer_in_bytes else 1)
+        self._held: deque[tuple[int, int, int]] = deque()
+        self._rate = self._since = self._allowed_then = self._allowed = self._credit = 0.0
+        self._sent = self._drops = self._packets = self._bytes = self.discarded = 0
+        self._time = 0.0
+
+    def counters(self) -> Counters:
+        return Counters(self._sent, self._drops, self._packets, self._bytes)
+
+    def allowance(self, time: float) -> float:
+        if self._trace:
+            return self._trace(max(time, 0.0))
+        return self._allowed_then + self._rate * (time - self._since)
+
+    def set_rate(self, bits: float, now: float) -> None:
+        self._allowed_then, self._since, self._rate = self.allowance(now), now, bits / 8
+
+    def add(self, packet: int, size: int, fate: int) -> None:
+        if fate != DROP:
+            if (self._bytes + size if self._in_bytes else self._packets + 1) > self._limit:
+                fate = DROP
+                self._drops += 1
+            else:
+                self._packets += 1
+                self._bytes += size
+        self._held.append((packet, 0 if fate == DROP else size, fate))
+
+    def serve(self, time: float) -> list[tuple[int, int]]:
+        """The packets that have left by `time`, with their fates."""
+        self._time = max(time, self._time)
+        allowed = self.allowance(self._time)
+        credit = self._credit + max(0.0, allowed - self._allowed)
+        held, leaving = self._held, []
+        while held and held[0][1] <= credit + 1e-6:
+            packet, size, fate = held.popleft()
+            leaving.append((packet, fate))
+            credit -= size
+            self._sent += size
+            self._bytes -= size
+            self._packets -= fate != DROP
+            self.discarded += fate == DROP
+        self._allowed, self._credit = max(allowed, self._allowed), credit if held else 0.0
+        return leaving
+
+    def next_departure(self) -> float:
+        """A time that is not after the next departure."""
+        if not self._held:
+            return float("inf")
+        if self._trace or not self._rate:
+            return self._time
+        return self._time + (self._held[0][1] - self._credit) / self._rate

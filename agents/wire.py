@@ -1,0 +1,34 @@
+"""The agents' wire format, version 1: big-endian, inside UDP. docs/wire-format.md describes it."""
+
+import struct
+
+import numpy as np
+
+DATA_PORT, ACK_PORT = 9000, 9001
+MAGIC, VERSION = 0xFBED, 1
+DATA, ACK = 1, 2
+DATA_TAG, ACK_TAG = (MAGIC << 16 | VERSION << 8 | kind for kind in (DATA, ACK))
+ECT0, CE = 2, 3
+UDP_HEADER = 8
+
+# Every field is one 32-bit word, so that a batch of packets is a matrix with these columns.
+# Data: tag, flow, sequence number, time sent. An ACK: tag, group, ACK number, entries.
+HEADER = struct.Struct(">4I")
+TAG, FLOW, SEQUENCE, SENT = range(4)
+
+# An ACK's entry, one for each data packet. The first word is flow << 16 | CE.
+ENTRY_WORDS = 6
+ENTRY_BYTES = 4 * ENTRY_WORDS
+E_FLOW, E_SEQUENCE, E_ECHO, E_HOLD, E_RECEIVED, E_MARKED = range(ENTRY_WORDS)
+WORD = np.dtype(">u4")
+WRAP = 0xFFFFFFFF
+
+
+def parse_ack(datagram: bytes) -> tuple[int, int, bytes] | None:
+    """An ACK's group, number and entries, or None if this is no well-formed ACK."""
+    if len(datagram) < HEADER.size:
+        return None
+    tag, group, number, count = HEADER.unpack_from(datagram)
+    if tag != ACK_TAG or not count or len(datagram) != HEADER.size + count * ENTRY_BYTES:
+        return None
+    return group, number, datagram[HEADER.size :]

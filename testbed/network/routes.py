@@ -1,0 +1,57 @@
+"""Each node's addresses and routes, as data."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from agents.laws.base import Tcp
+from testbed.network.layout import EVERYTHING, Layout
+from topologies.plan import Plan
+
+
+class Route(NamedTuple):
+    first: int
+    bits: int
+    direction: int | None  # None: the block is local
+    source: int | None = None
+    ecn: bool = False  # whether TCP asks for ECN on this route
+
+
+@dataclass
+class Table:
+    addresses: list[int] = field(default_factory=list)
+    routes: list[Route] = field(default_factory=list)
+
+
+def for_groups(plan: Plan, layout: Layout) -> dict[str, Table]:
+    """Each group's packets, and its ACKs, follow the group's own route."""
+    tables: dict[str, Table] = defaultdict(Table)
+    for group, own in zip(plan.groups, layout.groups, strict=True):
+        ecn = isinstance(group.law, Tcp) and group.law.ecn
+        for path, block, source in (
+            (group.route, (own.first, own.bits), own.source),
+            (group.back, (own.source, 0), own.reply),
+        ):
+            origin = tables[plan.directions[path[0]].source]
+            origin.addresses.append(source)
+            origin.routes.append(Route(*block, path[0], source, ecn))
+            for index in path[1:]:
+                tables[plan.directions[index].source].routes.append(Route(*block, index))
+        tables[plan.directions[group.route[-1]].target].routes.append(Route(own.first, own.bits, None))
+    return tables
+
+
+def for_nodes(plan: Plan, layout: Layout) -> dict[str, Table]:
+    """Every node has an address, and reaches the others by the scenario's shortest paths."""
+    from topologies.routing import Routes  # networkx is slow to load, and runs do not need it
+
+    paths = Routes(plan.directions)
+    tables = {}
+    for node, address in layout.nodes.items():
+        ports = layout.ports[node]
+        hops = paths.first_hops(node) if len(ports) > 1 else {}
+        usual = Counter(hops.values()).most_common(1)[0][0] if hops else ports[0]
+        routes = [Route(EVERYTHING, 24, usual, address)]
+        routes += [Route(layout.nodes[to], 0, hop, address) for to, hop in hops.items() if hop != usual]
+        tables[node] = Table([address], routes)
+    return tables

@@ -1,0 +1,84 @@
+"""What set-up asks of the kernel outside netlink: settings, offloads, modules and programs."""
+
+import array
+import fcntl
+import os
+import shutil
+import socket
+import struct
+import subprocess
+from pathlib import Path
+
+from testbed.errors import MachineLacks
+
+PACKAGES = {
+    "unshare": "util-linux",
+    "nsenter": "util-linux",
+    "iptables-nft-restore": "iptables",
+    "ip6tables-nft-restore": "iptables",
+    "tc": "iproute2",
+}
+_SIOCGIFFLAGS, _SIOCETHTOOL = 0x8913, 0x8946
+_OFFLOADS = (0x17, 0x19, 0x1F, 0x24, 0x2C)  # checksums, scatter-gather, TSO, GSO, GRO
+_SETTINGS = Path("/proc/sys/net")
+
+
+def program(name: str) -> str:
+    """A program's path. Ordinary users' PATH often lacks sbin."""
+    path = shutil.which(name, path=os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin")
+    if path is None:
+        raise MachineLacks(f"{name} is not installed; run: sudo apt install {PACKAGES[name]}")
+    return path
+
+
+def call(name: str, *arguments: str, text: str = "") -> str | None:
+    """Run a program in the present namespace; return its complaint if it fails."""
+    done = subprocess.run([program(name), *arguments], input=text, text=True, capture_output=True)
+    return " ".join(done.stderr.split()) or "it failed" if done.returncode else None
+
+
+def configure(settings: dict[str, object]) -> None:
+    """Set sysctls of the present namespace. Those that this kernel lacks need no setting."""
+    for name, value in settings.items():
+        try:
+            descriptor = os.open(f"{_SETTINGS}/{name}", os.O_WRONLY)
+        except FileNotFoundError:
+            continue
+        try:
+            os.write(descriptor, str(value).encode())
+        finally:
+            os.close(descriptor)
+
+
+def disable_offloads(interfaces: list[str]) -> None:
+    """So that what crosses a link is packets of the link's size, with real checksums."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        for interface in interfaces:
+            for command in _OFFLOADS:
+                value = array.array("I", [command, 0])
+                request = struct.pack("16sP16x", interface.encode(), value.buffer_info()[0])
+                fcntl.ioctl(sock, _SIOCETHTOOL, request)
+
+
+def congestion_controls() -> list[str]:
+    return (_SETTINGS / "ipv4/tcp_available_congestion_control").read_text().split()
+
+
+def require_congestion_control(name: str) -> None:
+    """Asking for one also loads its module."""
+    with socket.socket() as sock:
+        try:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name.encode())
+        except OSError as error:
+            raise MachineLacks(
+                f'this kernel has no TCP congestion control "{name}"; it has '
+                f"{', '.join(congestion_controls())}. Set cc to one of those, or load the "
+                "module with: sudo modprobe tcp_NAME"
+            ) from error
+
+
+def namespace_is_new() -> bool:
+    """A new namespace may hold the kernel's fallback tunnels, but nothing in it is up."""
+    with socket.socket() as sock:
+        requests = (struct.pack("16s24x", name.encode()) for _, name in socket.if_nameindex())
+        return not any(fcntl.ioctl(sock, _SIOCGIFFLAGS, request)[16] & 1 for request in requests)

@@ -1,0 +1,100 @@
+"""Turns a plan and its network into the agents that run it."""
+
+import numpy as np
+
+from agents.agent import Agent
+from agents.capture import Capture
+from agents.hosts.commands import CommandHosts
+from agents.hosts.tcp import TcpHosts
+from agents.hosts.udp import UdpHosts
+from agents.laws.base import Command, Qdisc, Tcp
+from agents.router.router import Router
+from agents.spec import FlowGroup, LinkWay, Settings
+from testbed.network.build import Network
+from testbed.network.layout import wire_name
+from testbed.run import demand
+from testbed.run.protocol import Start
+from topologies.plan import Plan
+
+
+def settings(plan: Plan) -> Settings:
+    return Settings(
+        plan.duration, plan.sample, plan.dilation, plan.packet_size, plan.phi, plan.seed, plan.ipv6
+    )
+
+
+def router(network: Network, for_flows: bool) -> Router:
+    plan = network.plan
+    used = {index for group in plan.groups for index in group.route + group.back}
+    ways = []
+    for index, way in enumerate(plan.directions):
+        netem, htb = network.netems.get(index), network.shapers.get(index)
+        judged = (way.aqm and not isinstance(way.aqm, Qdisc)) or way.capacity
+        ways.append(
+            LinkWay(
+                index=index,
+                name=way.name,
+                rate=way.rate,
+                delay=way.delay,
+                jitter=way.jitter,
+                reorder=way.reorder,
+                loss=way.loss,
+                up=way.up,
+                buffer=way.buffer,
+                buffer_in_bytes=way.buffer_in_bytes,
+                burst=way.burst,
+                lanes=way.lanes,
+                aqm=way.aqm,
+                capacity=way.capacity,
+                trace=way.trace.until if way.trace else None,
+                htb=htb,
+                netem=netem,
+                queued=bool(judged or (way.rate and not htb) or (network.impaired(index) and not netem)),
+                used=index in used or not for_flows,
+                events=tuple((e.at, e.changes) for e in plan.events if e.direction == index),
+            )
+        )
+    return Router(settings(plan), ways, demand.delay_slot(plan))
+
+
+def hosts(network: Network, start: Start) -> list[Agent]:
+    plan = network.plan
+    groups = [_flow_group(network, index) for index in range(len(plan.groups))]
+    agents: list[Agent] = []
+    if udp := [group for group in groups if not isinstance(group.law, Tcp | Command)]:
+        agents.append(UdpHosts(settings(plan), udp))
+    if tcp := [group for group in groups if isinstance(group.law, Tcp)]:
+        agents.append(TcpHosts(settings(plan), tcp))
+    if commands := [group for group in groups if isinstance(group.law, Command)]:
+        logs = [start.logs[group.index] for group in commands]
+        agents.append(CommandHosts(settings(plan), commands, logs))
+    if start.captures:
+        taps = {path: [wire_name(i), wire_name(i ^ 1)] for i, path in start.captures.items()}
+        agents.append(Capture(settings(plan), taps))
+    return agents
+
+
+def _flow_group(network: Network, index: int) -> FlowGroup:
+    plan = network.plan
+    group, own = plan.groups[index], network.layout.groups[index]
+    if group.arrivals:
+        starts, sizes = group.arrivals.times, group.arrivals.sizes
+    else:
+        starts, sizes = np.full(group.count, group.start), np.full(group.count, group.size or np.inf)
+    phases = plan.phases if group.law.oracle_rtt else ()
+    return FlowGroup(
+        index=index,
+        name=group.name,
+        law=group.law,
+        count=group.count,
+        start=group.start,
+        stop=group.stop,
+        starts=starts,
+        sizes=sizes,
+        source_namespace=network.nodes[plan.directions[group.route[0]].source],
+        target_namespace=network.nodes[plan.directions[group.route[-1]].target],
+        source_address=own.source,
+        first_address=own.first,
+        base_rtts=tuple((phase.start, plan.base_rtt(group, phase.directions)) for phase in phases),
+        peak_rate=demand.peak_rate(plan, group),
+    )

@@ -1,0 +1,191 @@
+"""The keeper: builds the network, forks the agents, passes on what they say, and watches them."""
+
+import errno
+import os
+import resource
+import selectors
+import signal
+import socket
+import sys
+import time
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+
+from agents.agent import Agent, take_priority
+from agents.hosts.commands import CommandError
+from agents.io import nfqueue
+from agents.io.channel import Channel
+from agents.laws.base import LawError, Tcp
+from agents.records import Failure, Finished, Ready
+from agents.router.router import Router
+from testbed.errors import FluidbedError, MachineLacks
+from testbed.network import rules, system
+from testbed.network.build import Network, Tally
+from testbed.run import crew
+from testbed.run.protocol import Balance, Build, Built, Start, Started
+
+LEAD = 0.05  # real seconds from "go" to time 0
+PATIENCE = 5.0  # real seconds of silence, beyond a sample, after which an agent counts as hung
+SETTLE, SETTLE_TRIES = 0.03, 30
+
+
+@dataclass
+class Child:
+    name: str
+    process: int
+    channel: Channel
+    heard: float = 0.0
+
+
+def _explain(error: Exception, agent: str) -> str:
+    if isinstance(error, LawError | CommandError | OverflowError):
+        return str(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return "the disk is full; free some room, or choose another folder with -o"
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    where = f"{os.path.basename(place.filename)}, line {place.lineno}"
+    return f"the {agent} broke with {type(error).__name__}: {error} ({where})"
+
+
+def _fork(agent: Agent) -> Child:
+    ours, theirs = socket.socketpair()
+    if process := os.fork():
+        theirs.close()
+        return Child(agent.name, process, Channel(ours))
+    channel = Channel(theirs)
+    try:
+        agent.run(channel)
+        signal.pause()  # its sockets must outlive the last packets
+    except Exception as error:
+        channel.send(Failure(_explain(error, f"{agent.name} agent")))
+    finally:
+        os._exit(1)
+
+
+def _ending(child: Child) -> str:
+    code = os.waitstatus_to_exitcode(os.waitpid(child.process, 0)[1])
+    how = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with {code}"
+    return f"the {child.name} agent {how}"
+
+
+def _supervise(caller: Channel, children: list[Child], patience: float) -> int:
+    """Relay records until every agent has finished; return the packets that they dropped."""
+    selector = selectors.DefaultSelector()
+    selector.register(caller, selectors.EVENT_READ)
+    for child in children:
+        selector.register(child.channel, selectors.EVENT_READ, child)
+    working, unready, dropped = list(children), len(children), 0
+    while working:
+        began = time.monotonic()
+        events = selector.select(0.5)
+        # Counted in our own waits, so that a pause of the whole machine is not an agent's hang.
+        waited = min(time.monotonic() - began, 0.5)
+        for child in working:
+            child.heard += 0.0 if unready else waited
+        for key, _ in events:
+            if key.data is None:
+                raise EOFError  # the caller only ever closes
+            child = key.data
+            child.heard = 0.0
+            try:
+                records = child.channel.receive()
+            except EOFError:
+                raise FluidbedError(_ending(child)) from None
+            for record in records:
+                if isinstance(record, Failure):
+                    raise FluidbedError(record.cause)
+                if isinstance(record, Finished):
+                    working.remove(child)
+                    dropped += record.dropped
+                elif isinstance(record, Ready):
+                    unready -= 1
+                    if not unready:
+                        origin = time.monotonic() + LEAD
+                        for each in children:
+                            each.channel.send(origin)
+                        caller.put(Started(origin))
+                else:
+                    caller.put(record)
+        caller.flush()
+        for child in working:
+            if child.heard > patience:
+                raise FluidbedError(
+                    f"the {child.name} agent hung: it said nothing for {child.heard:.0f} s; "
+                    "if it runs a law of your own, look there for an endless loop"
+                )
+    return dropped
+
+
+def _balance(network: Network, dropped: int) -> Balance:
+    """Count when the network has come to rest, or say how much was still moving."""
+
+    def count() -> Tally:
+        tally = network.tally()
+        return tally._replace(waiting=tally.waiting + nfqueue.backlog()[0])
+
+    last = count()
+    for _ in range(SETTLE_TRIES):
+        time.sleep(SETTLE)
+        before, last = last, count()
+        if last == before:
+            break
+    moved = sum(abs(now - then) for now, then in zip(last, before, strict=True))
+    return Balance(last.sent, last.delivered, last.dropped + dropped, last.waiting, moved)
+
+
+def _set_up(order: Build) -> tuple[Network, Router]:
+    plan = order.plan
+    for name in {group.law.cc for group in plan.groups if isinstance(group.law, Tcp)}:
+        system.require_congestion_control(name)
+    network = Network(plan, for_flows=order.for_flows)
+    try:
+        router = crew.router(network, order.for_flows)
+    except OSError as error:
+        raise MachineLacks(
+            f"the kernel offers no NFQUEUE ({error}); run: sudo modprobe nfnetlink_queue"
+        ) from error
+    rules.install([link.way.index for link in router.links if link.way.queued], plan.ipv6)
+    return network, router
+
+
+def _serve(caller: Channel) -> None:
+    order: Build = caller.next()
+    network, router = _set_up(order)
+    realtime = take_priority(1)
+    os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
+    process = int(os.readlink("/proc/self"))
+    layout = network.layout
+    caller.send(
+        Built(
+            {"delay": network.delay_backend, "scheduling": "real-time" if realtime else "ordinary"},
+            {node: f"/proc/{process}/fd/{fd}" for node, fd in network.nodes.items()},
+            {node: layout.text(address) for node, address in layout.nodes.items()},
+            process,
+        )
+    )
+    start: Start = caller.next()
+    agents = [router, *(crew.hosts(network, start) if order.for_flows else ())]
+    patience = PATIENCE + order.plan.sample * order.plan.dilation
+    dropped = _supervise(caller, [_fork(agent) for agent in agents], patience)
+    caller.send(_balance(network, dropped))
+
+
+def main() -> None:
+    caller = Channel(socket.socket(fileno=int(sys.argv[1])))
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    with suppress(EOFError, BrokenPipeError, ConnectionResetError):
+        try:
+            _serve(caller)
+        except (EOFError, BrokenPipeError):
+            raise
+        except FluidbedError as error:
+            caller.send(error)
+        except Exception as error:
+            caller.send(FluidbedError(_explain(error, "set-up")))
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""The caller's hold on a keeper. Closing it removes everything that the run made."""
+
+import os
+import select
+import signal
+import socket
+import subprocess
+import sys
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import cloudpickle
+
+from agents.io.channel import Channel
+from testbed.errors import FluidbedError, MachineLacks
+from testbed.network.system import program
+from testbed.run.protocol import Build
+from topologies.plan import Plan
+
+_CAP_NET_ADMIN, _CAP_SYS_ADMIN = 12, 21
+ROOTLESS_FIX = (
+    "run it with sudo, or allow user namespaces: sysctl kernel.unprivileged_userns_clone=1 "
+    "(Debian), sysctl kernel.apparmor_restrict_unprivileged_userns=0 (Ubuntu), "
+    "sysctl user.max_user_namespaces=10000"
+)
+
+
+def privileged() -> bool:
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return all(int(status["CapEff"], 16) >> bit & 1 for bit in (_CAP_NET_ADMIN, _CAP_SYS_ADMIN))
+
+
+class Session:
+    def __init__(self, plan: Plan, *, for_flows: bool = True) -> None:
+        if sys.platform != "linux" or sys.maxsize < 2**32:
+            raise MachineLacks("real packets need 64-bit Linux; use the Vagrant VM")
+        self.rootless = not privileged()
+        user = ["--user", "--map-root-user"] if self.rootless else []
+        ours, theirs = socket.socketpair()
+        command = [program("unshare"), *user, "--net", "--pid", "--fork", "--kill-child"]
+        command += [sys.executable, "-P", "-m", "testbed.run.keeper", str(theirs.fileno())]
+        # The keeper must find this very code, and whatever a user's law imports.
+        path = [str(Path(__file__).parents[2]), *(entry or "." for entry in sys.path)]
+        added = {"PYTHONPATH": os.pathsep.join(path), "OPENBLAS_NUM_THREADS": "1"}
+        self._log = open(os.memfd_create("keeper"), "w+b")  # noqa: SIM115  (closed with us)
+        with theirs:
+            self._process = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stderr=self._log,
+                env=os.environ | added,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,  # Ctrl-C is for the caller alone
+            )
+        self._channel = Channel(ours)
+        self._inbox: deque[Any] = deque()
+        try:
+            self.send(Build(plan, for_flows))
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def send(self, message: Any) -> None:
+        with suppress(BrokenPipeError, ConnectionResetError):  # receive() will say why
+            self._channel.send(message, cloudpickle.dumps)
+
+    def receive(self, timeout: float | None = None) -> Any:
+        """The next message, or None after `timeout`. Raises what the keeper or an agent raised."""
+        poller = select.poll()
+        poller.register(self._channel, select.POLLIN)
+        while not self._inbox:
+            if not poller.poll(None if timeout is None else 1000 * timeout):
+                return None
+            try:
+                self._inbox.extend(self._channel.receive())
+            except EOFError:
+                raise self._why_gone() from None
+        message = self._inbox.popleft()
+        if isinstance(message, FluidbedError):
+            raise message
+        return message
+
+    def _why_gone(self) -> FluidbedError:
+        self._log.seek(0)
+        said = self._log.read().decode(errors="replace").strip().rpartition("\n")[2]
+        if said.startswith("unshare:") and "sigprocmask" not in said:
+            fix = ROOTLESS_FIX if self.rootless else "a container needs --privileged"
+            return MachineLacks(f"cannot make namespaces here ({said}); {fix}")
+        return FluidbedError(f"the process that held the network ended: {said or 'it was killed'}")
+
+    def close(self) -> None:
+        """Return once every process of the run is gone."""
+        self._channel.socket.close()
+        # A namespace's first process can be waited for only after all the others have gone.
+        with suppress(OSError):
+            pid = self._process.pid
+            for keeper in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+                os.kill(int(keeper), signal.SIGKILL)
+        try:
+            self._process.wait(5)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+        self._log.close()
