@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Literal, dataclass_transform
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.laws.model import LinkPoint, NoModel, Response, SourcePoint, Spectrum
+from agents.laws.model import LinkPoint, NoModel, Response, SourcePoint, Spectrum, moving_average
 
 Array = NDArray[np.float64]
 State = SimpleNamespace
@@ -225,6 +225,10 @@ class CapacityLaw(Law):
     def linear(self, s: Spectrum, at: LinkPoint) -> Response:
         """How the capacity answers small changes of `queue` and `arrival`."""
         raise NoModel(f"law {self.name} has no linear model")
+
+    def estimator(self, s: Spectrum) -> Spectrum:
+        """The lag of measuring them, which `linear` leaves out."""
+        return moving_average(s, self.interval)
 
 
 class Trace(CapacityLaw):

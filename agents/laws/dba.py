@@ -36,6 +36,9 @@ class QueueFollower(CapacityLaw):
     def equilibrium(self, at: LinkPoint) -> float:
         return at.queue / (self.target_delay * at.capacity) - 1
 
+    def estimator(self, s: Spectrum) -> Spectrum:
+        return moving_average(s, self.epochs * self.interval)
+
 
 class Dba(QueueFollower):
     """Turns off the capacity that is not needed to keep the queueing delay at a target."""
@@ -60,9 +63,7 @@ class Dba(QueueFollower):
         state.capacity = self.stepped(state, load, delta * error)
 
     def linear(self, s: Spectrum, at: LinkPoint) -> Response:
-        # The theory adds the lag of one interval's mean; the rest of the average is the law's.
-        mean = moving_average(s, self.epochs * self.interval) / moving_average(s, self.interval)
-        return Response(queue=self.speed * mean / (s + self.speed * self.target_delay))
+        return Response(queue=self.speed / (s + self.speed * self.target_delay))
 
 
 class DiscreteDba(QueueFollower):

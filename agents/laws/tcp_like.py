@@ -32,5 +32,7 @@ class TcpLike(SourceLaw):
 
     def linear(self, s: Spectrum, at: SourcePoint) -> Response:
         w = at.window
+        if w <= 1 + 1e-9:
+            return Response()
         pole = self.b * (self.m - self.n) * w**self.m * at.q / at.rtt
         return Response(q=-self.a * at.rate * w**self.n / at.q / (s + pole))  # (14)

@@ -1,0 +1,166 @@
+"""The state that follows from the links' marking, queues, overflow and capacities."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from agents.laws.base import Array
+from agents.laws.model import LinkPoint, NoModel, SourcePoint
+from testbed.theory.complementarity import plus
+from testbed.theory.network import Network, blame
+
+TINY = 1e-200
+LEAST_SIGNAL = 1e-14  # laws may divide by q
+NEGLIGIBLE = 1e-9
+ALL_MARKED = 1 - 1e-12
+ENDLESS = 1e5  # a price's level that stands for growth without bound
+
+
+class Operating:
+    """An operating point. Link figures are of one lane and source figures of one flow.
+
+    A level is -log(1 - probability): levels add up along a route. `marking` is the level at a
+    link that sets a price, and the probability elsewhere; `overflow` is a level.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        marking: Array,
+        queue: Array,
+        overflow: Array,
+        capacity: Array,
+        mu: float = LEAST_SIGNAL**2,
+    ) -> None:
+        net = self.network = network
+        self.marking, self.queue, self.overflow, self.capacity = marking, queue, overflow, capacity
+        self.log_phi = math.log(net.plan.phi)
+        self.priced = np.array(
+            [link.aqm is not None and link.aqm.signal == "price" for link in net.links], bool
+        )
+        self.mark_prob = np.where(self.priced, -np.expm1(-marking), marking)
+        self.level = np.where(self.priced, marking, -np.log1p(-np.minimum(marking, ALL_MARKED)))
+        self.delay = queue / capacity
+        self.rtt = net.propagation + net.by_source(self.delay[net.hop_link])
+        self.route_level = net.loss_level + net.along_route(self.level + overflow)
+        self._read_signals(mu)
+        self.rate = self.demand(self.q, self.rtt)
+        self._carry()
+
+    def _read_signals(self, mu: float) -> None:
+        """Each source's q, and its slope in the sum that it is read from."""
+        net = self.network
+        q, slope = -np.expm1(-self.route_level), np.exp(-self.route_level)
+        summed = net.loss_sum + net.along_route(self.mark_prob - np.expm1(-self.overflow))
+        waited, waiting = plus(self.rtt - net.least_rtt, mu * 1e-4)
+        for chosen, value, rising in (
+            (net.signal == "price", self.route_level / self.log_phi, 1 / self.log_phi),
+            (net.sums_marks, summed, 1.0),
+            (net.signal == "delay", waited, waiting),
+        ):
+            q, slope = np.where(chosen, value, q), np.where(chosen, rising, slope)
+        self.q, self.q_slope = q + LEAST_SIGNAL**2, slope
+
+    def demand(self, q: Array, rtt: Array) -> Array:
+        """The rate at which each source rests under these signals."""
+        net, values = self.network, []
+        points = map(SourcePoint, q.tolist(), rtt.tolist(), net.least_rtt.tolist())
+        for source, point in zip(net.sources, points, strict=True):
+            try:
+                value = source.offered
+                if value is None:
+                    value = float(source.group.law.equilibrium(point))
+                if math.isnan(value):
+                    raise NoModel("its law's equilibrium is not a number")
+            except OverflowError:
+                value = math.inf
+            except Exception as error:
+                raise blame(f'flows "{source.group.name}"', error) from error
+            values.append(value)
+        return np.clip(np.array(values) / np.where(net.windowed, rtt, 1.0), TINY, 1e100)
+
+    def _carry(self) -> None:
+        net = self.network
+        self.hop_dropped = self.level[net.hop_link] * net.hop_drops
+        thinning = self.hop_dropped + self.overflow[net.hop_link]
+        size, self.hop_elasticity = net.ack_load(self.rate)
+        sent = net.hop_weight * size * self.rate[net.hop_source]
+        self.hop_arrival = sent * np.exp(-net.upstream(thinning))
+        self.hop_admitted = self.hop_arrival * np.exp(-self.hop_dropped)
+        self.arrival = net.by_link(self.hop_arrival) + TINY
+        self.admitted = net.by_link(self.hop_admitted) + TINY
+        self.output = self.admitted * np.exp(-self.overflow)
+        self.goodput = self.rate * np.exp(-net.loss_level - net.by_source(thinning * net.hop_data))
+
+    def source(self, at: int) -> SourcePoint:
+        values = (self.q, self.rtt, self.network.least_rtt, self.rate)
+        return SourcePoint(*(float(value[at]) for value in values))
+
+    def link(self, at: int) -> LinkPoint:
+        values = (self.arrival, self.queue, self.capacity, self.mark_prob, self.network.flows)
+        return LinkPoint(*(float(value[at]) for value in values))
+
+    @cached_property
+    def saturated(self) -> np.ndarray:
+        """Links whose marking can rise no further."""
+        return self.marking >= np.where(self.priced, ENDLESS, ALL_MARKED)
+
+    @cached_property
+    def regulating(self) -> np.ndarray:
+        """Links whose marking is free to move both ways."""
+        return (self.marking > NEGLIGIBLE) & ~self.saturated
+
+    @cached_property
+    def full(self) -> np.ndarray:
+        return self.overflow > NEGLIGIBLE
+
+    @cached_property
+    def queued(self) -> np.ndarray:
+        """Links whose queue is free to move both ways."""
+        return (self.queue > 1e-6) & ~self.full
+
+    @cached_property
+    def adapting(self) -> np.ndarray:
+        """Links whose capacity is free to move both ways."""
+        net, free = self.network, np.zeros(len(self.capacity), bool)
+        for at, link in enumerate(net.links):
+            if link.capacity is not None:
+                low, high = link.capacity.bounds(float(net.max_capacity[at]))
+                free[at] = low * (1 + 1e-6) < self.capacity[at] < high * (1 - 1e-6)
+        return free
+
+    @cached_property
+    def bottlenecks(self) -> np.ndarray:
+        """Indices of the congested links that carry the data of a responsive source."""
+        net = self.network
+        used = net.by_link(1.0 * (net.hop_data & net.responsive[net.hop_source])) > 0
+        return np.flatnonzero(used & (self.regulating | self.queued | self.full))
+
+    @cached_property
+    def routing(self) -> Array:
+        """R: one row a bottleneck and one column a source, empty if that is unresponsive."""
+        net = self.network
+        whole = np.zeros((len(net.links), len(net.sources)))
+        counted = net.hop_data & net.responsive[net.hop_source]
+        whole[net.hop_link[counted], net.hop_source[counted]] = 1.0
+        return whole[self.bottlenecks]
+
+    @cached_property
+    def rank(self) -> int:
+        return int(np.linalg.matrix_rank(self.routing)) if self.routing.size else 0
+
+    @cached_property
+    def routing_gain(self) -> float | None:
+        """The least singular value of R, zero without full row rank, None without bottlenecks."""
+        if not self.routing.size:
+            return None
+        if self.rank < len(self.routing):
+            return 0.0
+        return float(np.linalg.svd(self.routing, compute_uv=False)[-1])
+
+    @cached_property
+    def hop_forward(self) -> Array:
+        """The delay from a sender to each of its hops, earlier queues included."""
+        net = self.network
+        return net.hop_delay + net.upstream(self.delay[net.hop_link])

@@ -1,0 +1,142 @@
+"""The equilibria of a plan's phases, with what each one inherits from those before it."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from agents.laws.model import NoModel
+from testbed.theory.balance import equilibrium
+from testbed.theory.equilibrium import Operating
+from testbed.theory.network import Network, Source, shaped, split
+from topologies.plan import Group, Phase, Plan
+
+BRIEF = 0.25  # finite flows that end within this share of a phase are left out of it
+
+
+@dataclass
+class Solved:
+    """One phase."""
+
+    phase: Phase
+    points: list[Operating] = field(default_factory=list)
+    failed: list[tuple[list[Source], str]] = field(default_factory=list)
+    cut_off: list[Group] = field(default_factory=list)  # by a link that is down
+    finished: list[Group] = field(default_factory=list)
+
+
+def reason(error: Exception) -> str:
+    """A failure in the theory is a missing prediction, never a failed run."""
+    if isinstance(error, NoModel):
+        return str(error)
+    return f"the theory failed with {type(error).__name__}: {error}"
+
+
+def solve_phases(plan: Plan) -> list[Solved]:
+    history = _History(plan)
+    return [history.solve(phase) for phase in plan.phases]
+
+
+class _History:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.waits = np.zeros(len(plan.directions))  # each link's queueing delay so far
+        self.least_rtt: dict[int, float] = {}
+        self.unsent = {  # packets of each finite flow; NaN once that cannot be told
+            index: group.size / plan.packet_size
+            for index, group in enumerate(plan.groups)
+            if group.size is not None and group.arrivals is None
+        }
+
+    def solve(self, phase: Phase) -> Solved:
+        solved, sources = Solved(phase), []
+        for index in phase.groups:
+            group = self.plan.groups[index]
+            path = [phase.directions[i] for i in group.route + group.back]
+            if self.unsent.get(index, 1) <= 0:
+                solved.finished.append(group)
+            elif group.law.signal != "none" and not all(link.up for link in path):
+                solved.cut_off.append(group)
+            else:
+                sources.append(self._source(index, group, phase))
+        self.waits[:] = 0.0
+        pending = split(sources, phase)
+        while pending:
+            pending += self._solve_part(pending.pop(0), solved)
+        return solved
+
+    def _source(self, index: int, group: Group, phase: Phase) -> Source:
+        least = propagation = self.plan.base_rtt(group, phase.directions)
+        if group.arrivals is not None:
+            times, sizes = group.arrivals.times, group.arrivals.sizes
+            total = sizes[(times >= phase.start) & (times < phase.stop)].sum()
+            offered = float(total / self.plan.packet_size / (phase.stop - phase.start))
+            return Source(index, group, least, offered)
+        unknown = None
+        if not group.law.oracle_rtt:
+            # A flow that joins a standing queue takes that queue for propagation.
+            first = propagation + float(self.waits[list(group.route + group.back)].sum())
+            least = self.least_rtt[index] = float(
+                np.minimum(self.least_rtt.get(index, math.inf), first)
+                if index not in self.least_rtt or not math.isnan(first)
+                else self.least_rtt[index]
+            )
+            if math.isnan(least):
+                least = propagation
+                if group.law.signal == "delay":
+                    unknown = "their least RTT was measured in a phase without a prediction"
+        if math.isnan(self.unsent.get(index, 0)):
+            unknown = "they are finite, and may have ended in a phase without a prediction"
+        return Source(index, group, least, unknown=unknown)
+
+    def _solve_part(self, sources: list[Source], solved: Solved) -> list[list[Source]]:
+        """Record the part's equilibrium, or return what is left of it to solve again."""
+        phase, length = solved.phase, solved.phase.stop - solved.phase.start
+        finite = {at: s.index for at, s in enumerate(sources) if s.index in self.unsent}
+        try:
+            point = equilibrium(Network(self.plan, phase, sources))
+            _check_arrivals(point)
+        except Exception as error:
+            self._fail(sources, solved, reason(error))
+            return []
+        ends = {at: self.unsent[index] / point.goodput[at] for at, index in finite.items()}
+        if brief := {at for at, end in ends.items() if end < BRIEF * length}:
+            for at in brief:
+                self.unsent[finite[at]] = 0.0
+                solved.finished.append(sources[at].group)
+            return split([s for at, s in enumerate(sources) if at not in brief], phase)
+        if ending := [at for at, end in ends.items() if end < length]:
+            name, time = sources[ending[0]].group.name, phase.start + ends[ending[0]]
+            self._fail(sources, solved, f'flows "{name}" end within the phase, near {time:.3g} s')
+            self.unsent.update({finite[at]: 0.0 for at in ending})
+            return []
+        for at, index in finite.items():
+            self.unsent[index] -= length * point.goodput[at]
+        self.waits[point.network.indices] = point.delay
+        solved.points.append(point)
+        return []
+
+    def _fail(self, sources: list[Source], solved: Solved, why: str) -> None:
+        solved.failed.append((sources, why))
+        for source in sources:
+            self.waits[shaped(source, solved.phase)] = math.nan
+            if source.index in self.unsent:
+                self.unsent[source.index] = math.nan
+
+
+def _check_arrivals(point: Operating) -> None:
+    """Finite flows count as a load only while the links can carry all of it."""
+    net = point.network
+    arriving = np.array([source.offered is not None for source in net.sources])
+    steady = net.by_link(point.hop_arrival * ~net.responsive[net.hop_source])
+    overloaded = (steady >= point.capacity * (1 + 1e-5)) | point.saturated
+    for link in net.hop_link[arriving[net.hop_source] & net.hop_data]:
+        if overloaded[link]:
+            raise NoModel(f'finite flows arrive faster than link "{net.links[link].name}" serves')
+
+
+def without_buffer_limits(point: Operating, phase: Phase) -> Operating:
+    """The equilibrium that the same sources would reach if nothing overflowed."""
+    roomy = tuple(replace(link, buffer=1e9) for link in phase.directions)
+    net = point.network
+    return equilibrium(Network(net.plan, replace(phase, directions=roomy), net.sources))

@@ -1,0 +1,159 @@
+"""`predict`: each phase's equilibrium and stability."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import topologies
+from testbed.theory.equilibrium import Operating
+from testbed.theory.network import shaped
+from testbed.theory.phases import Solved, solve_phases
+from testbed.theory.stability import Judged, judge, summarize
+from testbed.theory.theorems import han
+from topologies.plan import Plan
+
+if TYPE_CHECKING:
+    from topologies import Scenario
+
+Entry = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """What the theory says of a scenario. Whatever it cannot say comes with the reason."""
+
+    _plan: Plan
+
+    @cached_property
+    def _phases(self) -> list[tuple[Solved, list[Judged]]]:
+        return [(each, list(map(judge, each.points))) for each in solve_phases(self._plan)]
+
+    def to_json(self) -> dict[str, Any]:
+        """What `fluidbed predict --json` prints. A group's figures are for one of its flows."""
+        return {"phases": [_phase(self._plan, *phase) for phase in self._phases]}
+
+    def curves(self) -> list[dict[str, Any]]:
+        """For each phase, the eigenloci and Han's set S(omega) of its least stable part."""
+        return [_curves(parts) for _, parts in self._phases]
+
+
+_latest: list[Prediction] = []  # a run asks for its warnings first, and then for its prediction
+
+
+def predict(scenario: "Scenario | Plan | str | Path") -> Prediction:
+    """Predict a scenario, given as a model, a path or the name of a shipped one."""
+    plan = scenario if isinstance(scenario, Plan) else topologies.as_plan(scenario)
+    for known in _latest:
+        if known._plan is plan:
+            return known
+    prediction = Prediction(plan)
+    _latest[:] = [prediction]
+    return prediction
+
+
+def _phase(plan: Plan, solved: Solved, parts: list[Judged]) -> Entry:
+    phase = solved.phase
+    flows: dict[str, Entry] = {plan.groups[index].name: {} for index in phase.groups}
+    links: dict[str, Entry] = {}
+    for link in phase.directions:
+        if link.rate is not None:
+            capacity = None if link.capacity else link.rate * link.lanes
+            price = 0.0 if link.aqm and link.aqm.signal == "price" else None
+            links[link.name] = _link(0.0, capacity, price, 0.0 if link.aqm else None, 0.0)
+    for group in solved.cut_off:
+        flows[group.name] = {"rate_bps": 0.0, "price": None, "rtt_s": None, "window_pkts": None}
+    for group in solved.finished:
+        flows[group.name] = {"no_prediction": "they are finite, and have ended or end early on"}
+    for sources, why in solved.failed:
+        for source in sources:
+            flows[source.group.name] = {"no_prediction": why}
+            for index in shaped(source, phase):
+                links[phase.directions[index].name] = {"no_prediction": why}
+    for point in solved.points:
+        flows.update(_flows(point))
+        links.update(_links(point))
+    entry = {"start_s": phase.start, "stop_s": phase.stop, "flows": flows, "links": links}
+    entry["stability"] = summarize(solved, parts)
+    entry["notes"] = list(dict.fromkeys(note for each in solved.points for note in _notes(each)))
+    if solved.failed and not solved.points:
+        entry["no_prediction"] = solved.failed[0][1]
+    return entry
+
+
+def _flows(point: Operating) -> dict[str, Entry]:
+    net, entries = point.network, {}
+    endless = net.along_route(1.0 * (point.saturated & point.priced)) > 0
+    for at, source in enumerate(net.sources):
+        entry: Entry = {
+            "rate_bps": float(point.goodput[at] * net.plan.packet_bits),
+            "price": None,
+            "rtt_s": float(point.rtt[at]),
+            "window_pkts": float(point.rate[at] * point.rtt[at]),
+        }
+        signal = source.group.law.signal
+        if source.responsive and not (signal == "price" and endless[at]):
+            entry["price"] = float(point.q[at]) if point.q[at] > 1e-13 else 0.0
+        if source.offered is not None:
+            entry = {
+                "no_prediction": "finite flows that arrive count only as a load on the links",
+                "offered_bps": source.offered * net.plan.packet_bits,
+            }
+        entries[source.group.name] = entry
+    return entries
+
+
+def _link(*values: float | None) -> Entry:
+    keys = ("rate_bps", "capacity_bps", "price", "mark_prob", "queue_pkts")
+    return {key: None if v is None else float(v) for key, v in zip(keys, values, strict=True)}
+
+
+def _links(point: Operating) -> dict[str, Entry]:
+    net, entries = point.network, {}
+    for at, link in enumerate(net.links):
+        bits = net.plan.packet_bits * link.lanes
+        hovers = link.capacity is not None and not link.capacity.settles and point.adapting[at]
+        priced = point.priced[at] and not point.saturated[at]
+        entries[link.name] = _link(
+            min(point.output[at], point.capacity[at]) * bits,
+            None if hovers else point.capacity[at] * bits,
+            point.level[at] / point.log_phi if priced else None,
+            point.mark_prob[at] if link.aqm else None,
+            None if hovers else point.queue[at] * link.lanes,
+        ) | {"overflow_prob": -math.expm1(-point.overflow[at])}
+    return entries
+
+
+def _notes(point: Operating) -> list[str]:
+    """Where a figure means less than it seems to."""
+    net, notes = point.network, []
+    if point.routing_gain == 0:
+        notes.append(
+            "The bottlenecks' routing has no full rank: rates and route prices are unique, "
+            "but the links may split a price between them in other ways than shown."
+        )
+    if point.full[point.bottlenecks].any():
+        notes.append(
+            "The model holds an overflowing buffer full. Real windows rise and fall under it, "
+            "so the mean queue and the RTT are lower."
+        )
+    if (point.saturated & point.priced).any():
+        notes.append("Unresponsive traffic exceeds a link's target, so its price has no bound.")
+    if np.any((net.signal == "delay") & (net.least_rtt > net.propagation * (1 + 1e-6))):
+        notes.append("Flows that joined a standing queue take it for propagation, and get more.")
+    return notes
+
+
+def _curves(parts: list[Judged]) -> dict[str, Any]:
+    drawn = [part for part in parts if part.loci and not part.unknown]
+    if not drawn:
+        return {}
+    worst = min(drawn, key=lambda part: part.margin_with_lag)
+    ideal, lagged = worst.loci
+    curves = {"eigenloci": {"omega": worst.omega, "values": ideal, "values_with_lag": lagged}}
+    if (model := han.Model.of(worst.point)) is not None:
+        curves["s_omega"] = model.outlines()
+    return curves

@@ -1,0 +1,171 @@
+"""Han, Hollot, Chait and Misra: the set test of Theorem 1, and Propositions 1 and 2."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from agents.laws.base import Array
+from agents.laws.model import Spectrum
+from agents.laws.pi import Pi
+from agents.laws.red import Red
+from agents.laws.tcp import KernelTcp
+from testbed.theory import nyquist
+from testbed.theory.equilibrium import Operating
+from testbed.theory.theorems.condition import Condition, Members, Theorem
+
+
+class Model:
+    """Reno sources and buffer-based links, in the paper's symbols."""
+
+    def __init__(self, point: Operating, members: Members) -> None:
+        self.point, self.members = point, members
+        at = members.sources
+        self.R = point.routing[:, at]
+        self.C = point.capacity[point.bottlenecks]
+        self.N, self.T, self.u = point.network.count[at], point.rtt[at], point.q[at]
+        self.W, self.M = point.rate[at] * self.T, members.crossed
+        self.stiffness = self.N * self.W / self.T**2
+        scaled = self.R / np.sqrt(self.C)[:, None]
+        self.poles: Array = np.linalg.eigvalsh(scaled * self.stiffness @ scaled.T)  # of G
+        self.R_tilde = scaled * np.sqrt(self.N * self.W / (self.M * self.T))
+        self.spread = float(np.linalg.eigvalsh(self.R_tilde @ self.R_tilde.T)[0])
+        self.sigma_squared = (point.routing_gain or 0.0) ** 2
+        self.least_pole = self.stiffness.min() * self.sigma_squared / self.C.max()  # Claim 1
+
+    @classmethod
+    def of(cls, point: Operating) -> "Model | None":
+        members = Members.of(point, (KernelTcp,), (Red, Pi), queued=True)
+        lanes = any(point.network.links[at].lanes > 1 for at in point.bottlenecks)
+        return None if members is None or lanes else cls(point, members)
+
+    @property
+    def red_gain(self) -> float:
+        """The largest gain over its pole, if all links run RED."""
+        pairs = zip(self.members.aqms, self.point.queue[self.point.bottlenecks], strict=True)
+        return float((self.C * [aqm.slope(queue) for aqm, queue in pairs]).max())
+
+    @property
+    def red_bound(self) -> float:
+        """(12), on the gain over the pole."""
+        return float(2 * self.least_pole * (self.u / self.M).min())
+
+    @property
+    def omega_0(self) -> float:
+        return float(0.1 * min((2 / (self.W * self.T)).min(), 1 / self.T.max(), self.poles[0]))
+
+    @property
+    def least_ratio(self) -> float:
+        """(15), as the least that Z_min l_min / (Z_max l_max) may be."""
+        gains = self.M / self.u
+        return float(1 - self.spread / 2 * gains.min() / gains.max())
+
+    @property
+    def pi_bound(self) -> float:
+        """(16)."""
+        gains = self.M / (2 * self.u)
+        return float(self.least_pole / (2**0.5 * (gains.max() + self.spread / 2 * gains.min())))
+
+    @property
+    def plain_bound(self) -> float:
+        """(13) over the pole, which needs no marking probability; (17) is sqrt(2)/3 of it."""
+        constant = min(law.constant for law in self.members.laws)
+        top = 2 * constant * self.N.min() ** 3 * self.sigma_squared
+        return float(top / (len(self.C) * self.T.max() ** 4 * self.C.max() ** 3))
+
+    def _sets(self, omega: Array) -> Iterator[tuple[Spectrum, float, Spectrum, float]]:
+        """At each frequency, the best S(omega) = (hull of corners + disc) / segment, and how far
+        along the negative real axis it reaches."""
+        point, members, net, s = self.point, self.members, self.point.network, 1j * omega
+        f = np.array(
+            [
+                -law.linear(s, point.source(at)).q * np.exp(-s * point.rtt[at])
+                for law, at in zip(members.laws, members.sources, strict=True)
+            ]
+        ).T * (self.M / self.W)
+        d = np.array(
+            [
+                aqm.linear(s, point.link(at)).queue * point.capacity[at]
+                for aqm, at in zip(members.aqms, point.bottlenecks, strict=True)
+            ]
+        ).T
+        forward = np.zeros((len(net.links), len(net.sources)))
+        data = net.hop_data
+        forward[net.hop_link[data], net.hop_source[data]] = point.hop_forward[data]
+        rows, columns = np.nonzero(self.R)
+        delays = forward[point.bottlenecks[rows], members.sources[columns]]
+        routing = self.R_tilde.astype(complex)
+        for k, here in enumerate(s):
+            routing[rows, columns] = self.R_tilde[rows, columns] * np.exp(-here * delays)
+            least = np.linalg.eigvalsh(routing @ routing.conj().T)[0]
+            ends = here + self.poles[[0, -1]]
+            options = []
+            for choice in (d[k, np.abs(d[k]).argmax()], d[k].mean(), 0.0):
+                corners = choice * np.concatenate([f[k], least * f[k]])
+                radius = float(np.abs(f[k]).max() * np.abs(d[k] - choice).max())
+                options.append((corners, radius, ends, _reach(corners, radius, ends)))
+            yield min(options, key=lambda option: option[3])
+
+    def reach(self) -> float:
+        """The largest t for which -t lies in some S(omega)."""
+        s = nyquist.contour(self.T.min(), self.T.max(), len(self.C))[nyquist.ARC :]
+        return max(each[3] for each in self._sets(s.imag))
+
+    def outlines(self) -> dict[str, Any]:
+        """The convex hull of S(omega), at frequencies about the crossover."""
+        omega = np.geomspace(0.015 / self.T.max(), math.pi / self.T.min(), 40)
+        directions = np.exp(2j * math.pi * np.arange(48) / 47)
+        outlines = []
+        for corners, radius, ends, _ in self._sets(omega):
+            numerator = _farthest(corners, directions) + radius * directions
+            quotient = numerator[:, None] / np.linspace(*ends, 7)
+            outlines.append(_farthest(quotient.ravel(), directions))
+        return {"omega": omega, "outline": np.array(outlines)}
+
+
+def _farthest(points: Spectrum, directions: Spectrum) -> Spectrum:
+    return points[(directions.conj()[:, None] * points).real.argmax(axis=1)]
+
+
+def _reach(corners: Spectrum, radius: float, ends: Spectrum) -> float:
+    """-t is in S if the numerator meets -t times the segment. Both are convex, so every line
+    between them bounds t; a sample of lines can only err on the safe side."""
+    angles = np.angle(ends)
+    shares = (1 - np.cos(np.linspace(0, math.pi, 62)[1:-1])) / 2
+    low, high = angles.max() - math.pi / 2, angles.min() + math.pi / 2
+    normals = -np.exp(-1j * (low + shares * (high - low)))[:, None]
+    support = (normals * corners).real.max(axis=1) + radius
+    return max(0.0, float((support / (normals * -ends).real.min(axis=1)).min()))
+
+
+def conditions(point: Operating) -> list[Condition]:
+    if (model := Model.of(point)) is None:
+        return []
+    first, aqms = Theorem("Han Theorem 1"), model.members.aqms
+    listed = [first.full_rank(point)]
+    if not listed[0].holds:
+        return listed
+    text = "how far S(omega) reaches along the negative real axis"
+    listed.append(first.needs("S(omega)", model.reach(), "<", 1, text))
+    if all(isinstance(aqm, Red) for aqm in aqms):
+        gain = model.red_gain
+        text = "the largest gain over its pole: RED's slope times the capacity"
+        listed += [
+            Theorem("Han Proposition 1").needs("(12)", gain, "<=", model.red_bound, text),
+            Theorem("Han Proposition 1, plain").needs("(13)", gain, "<=", model.plain_bound, text),
+        ]
+    elif all(isinstance(aqm, Pi) for aqm in aqms):
+        gains, zeros = [aqm.gain for aqm in aqms], [aqm.zero for aqm in aqms]
+        ratio = min(gains) * min(zeros) / (max(gains) * max(zeros))
+        for name, equation, bound in (
+            ("Han Proposition 2", "(16)", model.pi_bound),
+            ("Han Proposition 2, plain", "(17)", model.plain_bound * 2**0.5 / 3),
+        ):
+            theorem = Theorem(name)
+            listed += [
+                theorem.needs("omega_0", max(zeros), "<", model.omega_0, "the largest zero"),
+                theorem.needs("(15)", ratio, ">=", model.least_ratio, "Z_min l_min / Z_max l_max"),
+                theorem.needs(equation, max(gains), "<=", bound, "the largest gain"),
+            ]
+    return listed
