@@ -1,8 +1,6 @@
 """Runs a scenario's fluid model into an ordinary result folder."""
 
-import signal
 from pathlib import Path
-from typing import Any
 
 from agents.laws.base import LawError
 from agents.laws.model import NoModel
@@ -37,13 +35,13 @@ def simulate(
     except LawError as error:
         raise FluidbedError(str(error)) from error
     writer = ResultWriter(plan, output, kind="simulation")
-    keys: dict[str, Any] = {"backends": {"model": "fluid", "step_s": model.step, "lag": lag}}
+    backends = {"model": "fluid", "step_s": model.step, "lag": lag}
     status, problems = "complete", []
     try:
         record(model, writer, whole=True)
     except (LawError, FluidbedError) as error:
         status, problems = "failed", [f"at {model.steps * model.step:g} s, {error}"]
     except KeyboardInterrupt:
-        status, keys["signal"] = "interrupted", int(signal.SIGINT)
-    writer.close(status, status != "failed", problems, **keys)
+        status = "interrupted"
+    writer.close(status, status != "failed", problems, backends=backends)
     return conclude(plan, writer.path, page=report)

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
+from datetime import datetime
 from pathlib import Path
 
-from testbed.errors import FluidbedError
+from testbed.errors import BadInput, FluidbedError
+from testbed.report.table import differences
 from testbed.results import Result, read_result
-from testbed.results.files import to_json, write_whole
+from testbed.results.files import to_json, write_whole, writing
 from topologies.plan import Plan
 
 
@@ -34,14 +36,26 @@ def report(folder: Path | str) -> Path:
     return _write(read_result(folder), page=True)
 
 
+def compare(folders: Sequence[Path | str], output: Path | str | None = None) -> Path:
+    """Write compare.html, compare.csv and figures/ into the folder `output`; return the page."""
+    from testbed.report.comparison import write_comparison
+
+    table = differences(folders)
+    folder = Path(output or f"results/compare-{datetime.now():%Y%m%d-%H%M%S}")
+    with writing(folder):
+        taken = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
+    if taken and ((folder / "run.json").exists() or not (folder / "compare.csv").exists()):
+        raise BadInput(
+            f"{folder} already holds something other than a comparison; "
+            "name a new or empty folder with -o"
+        )
+    return write_comparison(table, folder / "compare.html")
+
+
 def _write(result: Result, page: bool) -> Path:
     write_whole(result.path / "summary.json", to_json(result.summary))
-    return result.path / "report.html"
+    if not page:
+        return result.path
+    from testbed.report.single import write_report
 
-
-def compare(folders: Sequence[Path | str], output: Path | str | None = None) -> Path:
-    raise NotImplementedError
-
-
-def differences(folders: Sequence[Path | str]) -> None:
-    raise NotImplementedError
+    return write_report(result)

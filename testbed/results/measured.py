@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from testbed.results import metrics
 from testbed.results.metrics import OF_COMPLETIONS, Metrics
 from testbed.results.outline import Outline
@@ -40,6 +42,21 @@ class Measured:
         special = OF_COMPLETIONS if subject.link is None else OF_IDLE_LINKS
         others = self._pooled(subject, special[0])
         return result | {name: others[name] for name in special if name in others}
+
+    def busy_links(self) -> list[str]:
+        """The recorded directions that carry more than ACKs, or whose capacity a law sets."""
+        outline, samples = self.outline, self.links
+        routed = {hop for group in outline.groups for hop in group.route}
+        recorded = [(hop, link) for hop, link in enumerate(outline.links) if link.name in samples]
+        rates = {link.name: np.nansum(samples.of(link.name)["rate_bps"]) for _, link in recorded}
+        return [
+            link.name
+            for hop, link in sorted(recorded, key=lambda each: each[1].access_of is not None)
+            if hop in routed
+            or link.capacity
+            or rates[link.name] > 0.2 * max(rates.values())  # a command may send the other way
+            or rates[link.name] > 0.5 * np.nansum(samples.of(link.name)["capacity_bps"])
+        ]
 
     def covers(self, span: Span) -> bool:
         return span[1] <= self.end + SLACK

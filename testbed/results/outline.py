@@ -21,6 +21,8 @@ class LinkOutline:
     capacity: str | None
     access_of: str | None
     lanes: int
+    traced: bool = False
+    price_unit: str = ""
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class GroupOutline:
     stop_s: float
     base_rtt_s: float
     finite: bool
+    alike: bool = True  # false if its flows arrive at random
+    price_unit: str = ""
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,8 @@ class Outline:
             LinkOutline(
                 *(way.name, way.source, way.target, way.rate, way.delay, way.buffer),
                 *(_name(way.aqm), _name(way.capacity), way.access_of, way.lanes),
+                traced=way.trace is not None,
+                price_unit=getattr(way.aqm, "price_unit", ""),
             )
             for way in plan.directions
         ]
@@ -63,6 +69,8 @@ class Outline:
                 *(group.name, group.count, _name(group.law) or "", list(group.route)),
                 *(group.start, group.stop, plan.base_rtt(group)),
                 finite=group.size is not None or group.arrivals is not None,
+                alike=group.arrivals is None,
+                price_unit=getattr(group.law, "price_unit", ""),
             )
             for group in plan.groups
         ]

@@ -32,6 +32,7 @@ class Result:
         self.run = run
         self.outline = outline
         self.status: str = run["status"]
+        self.simulated: bool = run.get("kind") == "simulation"
         self.valid: bool = run.get("valid") is True
         self.problems: list[str] = list(run.get("problems") or [])
 
@@ -66,8 +67,8 @@ class Result:
             "problems": self.problems,
             "passed": self.passed,
             "exit_status": self.exit_status,
-            "expectations": self._outcomes,
-            "phases": summary.phases(self.measured, self._predicted),
+            "expectations": self.outcomes,
+            "phases": summary.phases(self.measured, self.predicted),
             "overall": summary.overall(self.measured),
         }
         return dict(plain(content))
@@ -85,7 +86,7 @@ class Result:
             return 1
         if not self.valid:
             return 3
-        return 0 if all(outcome["passed"] for outcome in self._outcomes) else 1
+        return 0 if all(outcome["passed"] for outcome in self.outcomes) else 1
 
     def metric(
         self,
@@ -113,11 +114,15 @@ class Result:
         return float(self.measured.over(subject, (start, stop)).get(name, math.nan))
 
     @cached_property
+    def busy_links(self) -> list[str]:
+        return self.measured.busy_links()
+
+    @cached_property
     def theory(self) -> dict[str, Any]:
         return load_json(self.path / THEORY) if (self.path / THEORY).exists() else {}
 
     @cached_property
-    def _predicted(self) -> Predicted:
+    def predicted(self) -> Predicted:
         return Predicted(self.outline, self.theory.get("prediction", {}))
 
     @cached_property
@@ -132,9 +137,9 @@ class Result:
         )
 
     @cached_property
-    def _outcomes(self) -> list[dict[str, Any]]:
+    def outcomes(self) -> list[dict[str, Any]]:
         claims = self.outline.expectations
-        return [judge(claim, self.measured, self._predicted) for claim in claims]
+        return [judge(claim, self.measured, self.predicted) for claim in claims]
 
     def _end(self) -> float:
         """The time up to which the samples are whole."""

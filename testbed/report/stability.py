@@ -1,0 +1,2 @@
+def stability_plots(result):
+    return [], ""
