@@ -1,6 +1,7 @@
 """The one error that bad input raises, and the phrases that its messages share."""
 
 import json
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -57,10 +58,14 @@ def shown(value: object) -> str:
 def suggest(word: str, known: Iterable[str], plural: str) -> str:
     """'did you mean ...?', or else the choices."""
     names = list(known)
-    folded = {name.casefold()[:80]: name for name in names}
-    if close := get_close_matches(word.casefold()[:80], folded, n=1, cutoff=0.7):
+    folded = {_folded(name): name for name in names}
+    if close := get_close_matches(_folded(word), folded, n=1, cutoff=0.7):
         return f"did you mean {shown(folded[close[0]])}?"
     if not names:
         return f"there are no {plural}"
     more = f" and {len(names) - 20} more" if len(names) > 20 else ""
     return f"the {plural} are {', '.join(map(brief, names[:20]))}{more}"
+
+
+def _folded(word: str) -> str:
+    return unicodedata.normalize("NFKC", word[:80]).casefold()

@@ -68,7 +68,7 @@ def _takes(field: Field[Any], hint: Any) -> str:
         for key, (words, _) in BOUNDS.items()
         if field.metadata.get(key) is not None
     ]
-    return ", ".join([f"list, each a {kind}" if is_list(hint) else kind, *bounds])
+    return ", ".join([f"list of {kind}s" if is_list(hint) else kind, *bounds])
 
 
 def _default(field: Field[Any]) -> str:

@@ -36,6 +36,12 @@ class Routes:
         limits.within(len(path) - 1, limits.HOPS, "hops")
         return tuple(self._graph.edges[hop]["index"] for hop in pairwise(path))
 
+    def first_hops(self, source: str) -> dict[str, int]:
+        """For each other node that `source` reaches, the direction that its route starts with."""
+        paths = nx.single_source_dijkstra_path(self._graph, source)
+        edges = self._graph[source]
+        return {node: edges[path[1]]["index"] for node, path in paths.items() if node != source}
+
     def _known(self, node: str, key: str) -> None:
         if node not in self._graph:
             hint = suggest(node, self._graph, "nodes")

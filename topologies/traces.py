@@ -14,6 +14,8 @@ from topologies.plan import Deliveries
 
 MAHIMAHI_BYTES = 1500  # what one line of a Mahimahi trace lets through
 
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #REF!
+
 Lines = list[tuple[int, str]]
 
 
@@ -29,7 +31,7 @@ def read_trace(path: Path, packet_size: int) -> Deliveries:
 def parse_trace(text: str, file: str, packet_size: int) -> Deliveries:
     """One column is a Mahimahi trace, and two or more are CSV."""
     stripped = enumerate((line.strip() for line in text.split("\n")), 1)
-    lines = [(n, line) for n, line in stripped if line.strip(',;"\t ') and line[0] != "#"]
+    lines = [(n, line) for n, line in stripped if line.strip(',;"\t ') and not _COMMENT.match(line)]
     if not lines:
         raise ScenarioError("the trace is empty", where=file)
     delimiter = next((mark for mark in "\t;," if mark in lines[-1][1]), None)
@@ -103,9 +105,13 @@ def _header(cells: list[str]) -> list[tuple[int, str]]:
         found = [(i, m[1] or "") for i, cell in enumerate(cells) if (m := pattern.fullmatch(cell))]
         if len(found) != 1:
             raise ValueError("the header must name one time and one rate, as in time_s,rate_bps")
-        # Column names are lower case by habit, and there bps means bits, as in our results.
+        # A column's name takes its case from habit. There bps means bits, as in our results.
         index, unit = found[0]
-        columns.append((index, re.sub(r"^([kmg]?)bps$", r"\1bit", unit)))
+        if unit.endswith("Bps"):
+            raise ValueError(
+                f"{unit} may mean bits or bytes; write {unit[:-3]}bit or {unit[:-2]}/s"
+            )
+        columns.append((index, re.sub(r"(?i)^([kmg]?)bps$", r"\1bit", unit)))
     return columns
 
 

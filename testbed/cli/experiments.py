@@ -27,7 +27,14 @@ def run(scenario: ScenarioName, output: Folder = None, settings: Settings = None
     raise typer.Exit(result.exit_status)
 
 
-def simulate(scenario: ScenarioName, output: Folder = None, settings: Settings = None) -> None:
+def simulate(
+    scenario: ScenarioName,
+    output: Folder = None,
+    no_lag: Annotated[
+        bool, typer.Option("--no-lag", help="The ideal model: no sampling and no estimator.")
+    ] = False,
+    settings: Settings = None,
+) -> None:
     """Run a scenario's fluid model, with no packets or privileges."""
     plan = planned(scenario, settings)
     from testbed.cli import summary
@@ -35,7 +42,7 @@ def simulate(scenario: ScenarioName, output: Folder = None, settings: Settings =
 
     say(f"Simulating {plan.name} for {plan.duration:g} s.")
     with signals.unwinding():
-        summary.conclude(result := simulate(plan, output))
+        summary.conclude(result := simulate(plan, output, lag=not no_lag))
     raise typer.Exit(result.exit_status)
 
 
@@ -57,10 +64,15 @@ def compare(
     output: Folder = None,
 ) -> None:
     """Overlay runs and tabulate their differences."""
-    from testbed.report import compare
+    from testbed.report import compare, differences
 
     with signals.unwinding():
+        found = differences(folders)
         page = compare(folders, output)
+    header, *rows = found.cells()
+    draw(table(header, rows, left=2))
+    for caution in found.cautions:
+        warn(caution)
     say(f"Comparison: {page}")
 
 

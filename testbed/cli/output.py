@@ -40,7 +40,8 @@ def _reopened(stream: TextIO | None) -> TextIO:
     if stream is None:
         return open(os.devnull, "w")
     raw = io.BufferedWriter(_Forgiving(stream.fileno(), "w", closefd=False))
-    return io.TextIOWrapper(raw, stream.encoding, "backslashreplace", line_buffering=True)
+    encoding = stream.encoding if stream.isatty() else "utf-8"  # TOML and JSON are always UTF-8
+    return io.TextIOWrapper(raw, encoding, "backslashreplace", line_buffering=True)
 
 
 def finish() -> None:
@@ -87,7 +88,9 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Cell]], left: int = 1)
 
     result = Table(box=None, header_style="bold", pad_edge=False, show_header=any(headers))
     for index, header in enumerate(headers):
-        result.add_column(header, justify="left" if index < left else "right", overflow="fold")
+        result.add_column(
+            Text(plain(header)), justify="left" if index < left else "right", overflow="fold"
+        )
     for row in rows:
         cells = ((cell, "") if isinstance(cell, str) else cell for cell in row)
         result.add_row(*(Text(plain(text), style) for text, style in cells))

@@ -24,6 +24,11 @@ _LINKS = {
     "Price": ("price", ""),
     "Marking": ("mark_prob", ""),
 }
+_MARGINS = {
+    "gain margin": "gain_margin",
+    "with lag": "gain_margin_with_lag",
+    "routing gain": "routing_gain",
+}
 
 
 def predict(
@@ -51,6 +56,8 @@ def predict(
         _figures("Link", {name: link for name, link in links if link.get("rate_bps") != 0}, _LINKS)
         for line in _stability(phase.get("stability") or {}):
             say(line)
+        for note in phase.get("notes", ()):
+            say(f"Note: {note}")
 
 
 def _figures(what: str, entries: dict[str, Any], columns: dict[str, tuple[str, str]]) -> None:
@@ -67,7 +74,15 @@ def _figures(what: str, entries: dict[str, Any], columns: dict[str, tuple[str, s
 
 
 def _stability(stability: dict[str, Any]) -> Iterator[str]:
-    yield str(stability)
+    if stability.get("no_prediction"):
+        yield f"No prediction of stability: {stability['no_prediction']}"
+    elif stability.get("verdict"):
+        figures = (
+            f"{words} {show(stability.get(key), digits=3)}" for words, key in _MARGINS.items()
+        )
+        yield f"Stability: {stability['verdict']} ({', '.join(figures)})"
+    for condition in stability.get("conditions", ()):
+        yield f"  {condition['text']}"
 
 
 def design(
