@@ -45,7 +45,7 @@ class Agent:
 
     name = ""
     priority = 0  # its real-time priority; 0 for one whose lateness does not disturb the traffic
-    stall = 0.003  # real seconds; lateness beyond this counts as stalled time
+    stall = 0.005  # real seconds; lateness beyond this counts as stalled time
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

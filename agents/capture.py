@@ -58,8 +58,17 @@ def _tap(interface: str) -> socket.socket:
     enlarge(sock)
     sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
     # Classic BPF: keep the packet if its type is "outgoing".
-    steps = [(0x20, 0, 0, 0xFFFFF004), (0x15, 0, 1, socket.PACKET_OUTGOING), (6, 0, 0, 1 << 16), (6, 0, 0, 0)]
+    steps = [
+        (0x20, 0, 0, 0xFFFFF004),
+        (0x15, 0, 1, socket.PACKET_OUTGOING),
+        (6, 0, 0, 1 << 16),
+        (6, 0, 0, 0),
+    ]
     program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
-    sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("HP", len(steps), ctypes.addressof(program)))
+    sock.setsockopt(
+        socket.SOL_SOCKET,
+        _SO_ATTACH_FILTER,
+        struct.pack("HP", len(steps), ctypes.addressof(program)),
+    )
     sock.bind((interface, _ETH_P_ALL))
     return sock

@@ -4,7 +4,7 @@ import ipaddress
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from agents.io.tc import Device
 from agents.laws.base import AqmLaw, Array, CapacityLaw, SourceLaw
@@ -52,11 +52,18 @@ class FlowGroup:
     peak_rate: float  # bit/s that one flow may reach, to size buffers
 
 
+class Station(NamedTuple):
+    """An NFQUEUE. Its packets wait for the delays of both directions, then enter `own`."""
+
+    carried: int | None
+    own: int | None
+
+
 @dataclass
 class LinkWay:
     """One direction of a link. Events change it."""
 
-    index: int  # also its NFQUEUE number
+    index: int
     name: str
     rate: float | None  # bit/s
     delay: float
@@ -73,6 +80,5 @@ class LinkWay:
     trace: Callable[[float], float] | None  # bytes that may have left by a time
     htb: Device | None  # None with a rate: the agent shapes
     netem: Device | None  # None: the agent delays
-    queued: bool  # whether its packets pass through the agent
     used: bool  # whether any traffic is expected
     events: tuple[tuple[float, dict[str, Any]], ...]

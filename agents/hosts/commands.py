@@ -93,7 +93,9 @@ class Programs:
             self._signal(signal.SIGINT)  # ping and iperf3 answer it with their summary
         elif now >= group.start and not self._clients:
             run = self._law.run
-            self._clients = [self._start(run, group.source_namespace, i) for i in range(group.count)]
+            self._clients = [
+                self._start(run, group.source_namespace, i) for i in range(group.count)
+            ]
 
     def _signal(self, number: int) -> None:
         for process in self._clients + self._servers:

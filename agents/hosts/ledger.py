@@ -59,7 +59,7 @@ class Ledger:
         sent = self.sent[flow]
         sound = (self._group_of[flow] == group) & (flow == entries[:, wire.E_FLOW] >> 16)
         sound &= (sequence < sent) & (received <= sent) & (marked <= received) & (micros > 0)
-        if not sound.all():
+        if np.count_nonzero(sound) < len(sound):
             self.ignored += len(set(np.repeat(range(len(table)), table[:, 2])[~sound].tolist()))
             entries, flow, micros = entries[sound], flow[sound], micros[sound]
         self._count(flow, entries, now)
@@ -75,7 +75,7 @@ class Ledger:
         self._marks[flow, sequence % self._memory[flow]] = entries[:, wire.E_FLOW] & 1
         self._progress[flow], self._backoff[flow] = now, 1.0
         missing = beyond - self.acked[flow] - self.lost[flow]
-        if missing.any():
+        if np.count_nonzero(missing):
             for one, count in dict(zip(flow.tolist(), missing.tolist(), strict=True)).items():
                 if count > 0:
                     self._lose(one, count)
@@ -88,7 +88,7 @@ class Ledger:
 
     def _time(self, flow: Ints, rtt: np.ndarray) -> None:
         new = ~self.heard[flow]
-        if new.any():
+        if np.count_nonzero(new):
             self.rtt[flow[new]] = self.base_rtt[flow[new]] = rtt[new]
             self.heard[flow] = True
         smoothed = self.rtt[flow]

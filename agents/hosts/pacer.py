@@ -24,7 +24,7 @@ class Pacer:
         credit += rate * dt
         depth = rate * (self._slack + usual_dt) + 2
         spilt = credit - depth
-        if spilt.max() > 0:
+        if np.count_nonzero(spilt > 0):
             # Credit that piles up behind a full window is no fault of the machine's.
             free = np.minimum(spilt, np.minimum(self._room, room) - depth)
             self.unsent += float(np.maximum(free, 0).sum())
@@ -49,7 +49,7 @@ class Pacer:
 
         The order is random between flows, so that a full buffer does not always hit the same one.
         """
-        flows = np.flatnonzero(counts)
+        flows = counts.nonzero()[0]
         each = counts[flows]
         flow = flows.repeat(each)
         rank = np.arange(len(flow)) - (each.cumsum() - each).repeat(each)

@@ -1,5 +1,7 @@
 """The receiving side of every UDP flow. It knows only what packets tell it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from agents import wire
@@ -20,17 +22,22 @@ class Receiver:
         self.ignored = 0
 
     def receive(
-        self, headers: np.ndarray, lengths: Ints, tos: Ints, holds: Ints
+        self,
+        headers: np.ndarray,
+        lengths: Ints,
+        tos: Ints,
+        arrivals: Ints,
+        clock: Callable[[], int],
     ) -> list[tuple[int, bytes]]:
         """Count a batch of datagrams and return the ACKs for it, each with its group.
 
-        `holds` is how many microseconds each has waited since it arrived.
+        `arrivals` and `clock` are in microseconds.
         """
         words = headers.astype(np.int64)
         fresh = self._fresh(words, lengths)
-        if not fresh.all():
-            self.ignored += len(fresh) - int(fresh.sum())
-            words, tos, holds = words[fresh], tos[fresh], holds[fresh]
+        if stale := len(fresh) - np.count_nonzero(fresh):
+            self.ignored += int(stale)
+            words, tos, arrivals = words[fresh], tos[fresh], arrivals[fresh]
         flow, ce = words[:, wire.FLOW], (tos & 3) == wire.CE
         np.add.at(self.received, flow, 1)
         np.add.at(self.marked, flow[ce], 1)
@@ -38,9 +45,9 @@ class Receiver:
         entries = np.empty((len(flow), wire.ENTRY_WORDS), wire.WORD)
         entries[:, wire.E_FLOW] = flow << 16 | ce
         entries[:, wire.E_SEQUENCE : wire.E_HOLD] = words[:, wire.SEQUENCE :]
-        entries[:, wire.E_HOLD] = np.maximum(holds, 0)
         entries[:, wire.E_RECEIVED] = self.received[flow]
         entries[:, wire.E_MARKED] = self.marked[flow]
+        entries[:, wire.E_HOLD] = np.maximum(clock() - arrivals, 0)
         return self._pack(entries, self._group_of[flow])
 
     def _fresh(self, words: Ints, lengths: Ints) -> np.ndarray:
@@ -49,7 +56,7 @@ class Receiver:
         fresh &= (flow < len(self.received)) & (sequence < wire.WRAP)
         place = (flow * RECENT + sequence % RECENT) * fresh
         fresh &= self._seen[place] != sequence + 1
-        rows = np.flatnonzero(fresh)
+        rows = fresh.nonzero()[0]
         place, sequence = place[rows], sequence[rows]
         self._seen[place] = sequence + 1
         # Of two copies within this batch, only the later one finds its own row stored.

@@ -39,7 +39,9 @@ class Roster:
     def begin(self, now: float) -> list[Flow]:
         begun = []
         while self._free and not self.stopped and (start := self._next_start()) <= now:
-            flow = Flow(self._free.popleft(), self._next, start, float(self.group.sizes[self._next]))
+            flow = Flow(
+                self._free.popleft(), self._next, start, float(self.group.sizes[self._next])
+            )
             self.flows[flow.slot] = flow
             begun.append(flow)
             self._next += 1

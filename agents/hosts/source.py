@@ -106,7 +106,9 @@ class Source:
             silent = ledger.silent(flows) | ~self._active
             if silent.any():
                 self._restart(silent)
-        self._sums[0] += self._active * (self._state.window if law.control == "window" else math.nan)
+        self._sums[0] += self._active * (
+            self._state.window if law.control == "window" else math.nan
+        )
         self._sums[1] += self._active * getattr(self._state, "price", math.nan)
         self._sums[2] += self._active
 
@@ -141,7 +143,9 @@ class Source:
                 slots, numbers = np.array([flow[:2] for flow in reported]).T
                 columns = (column[slots] for column in (rate, rtt, window, price, marks, lost))
                 records.append(FlowSample(end, self.group.index, numbers, *columns))
-                records += series_samples(end, self.group.name, self.law, self._state, slots, numbers)
+                records += series_samples(
+                    end, self.group.name, self.law, self._state, slots, numbers
+                )
                 marks, lost = 0 * marks, 0 * lost
         records += self.roster.turn(ends[-1])
         self.next_change = min(self.next_change, self.roster.next_change())

@@ -17,12 +17,13 @@ from agents.hosts.ledger import Ledger
 from agents.hosts.pacer import Pacer
 from agents.hosts.receiver import Receiver
 from agents.hosts.source import Source
-from agents.io.batch import SO_TIMESTAMPNS, Inbox, Outbox, enlarge, overflows
+from agents.io.batch import BATCH, SO_TIMESTAMPNS, Inbox, Outbox, enlarge, overflows
 from agents.io.namespace import entered
 from agents.spec import FlowGroup, Settings, address_text
 
-TICK, SLACK = 0.0005, 0.01  # real seconds
+SLACK = 0.01  # real seconds
 ACK_ROWS = 256
+_TURNS = np.arange(BATCH, dtype=float)
 
 
 def _open(namespace: int, port: int, settings: Settings) -> socket.socket:
@@ -47,16 +48,22 @@ def _data_address(number: int, settings: Settings) -> bytes:
     return head + (bytes(4) + packed + bytes(4) if settings.ipv6 else packed + bytes(8))
 
 
+def _wall_clock() -> int:
+    return time.time_ns() // 1000
+
+
 class UdpHosts(Agent):
     name = "udp"
     priority = 11
+    stall = SLACK
 
-    def __init__(self, settings: Settings, groups: list[FlowGroup]) -> None:
+    def __init__(self, settings: Settings, groups: list[FlowGroup], tick: float) -> None:
+        """`tick` is the least time between two rounds, in real seconds."""
         super().__init__(settings)
         counts = [group.count for group in groups]
         group_of = np.repeat(np.arange(len(groups)), counts)
         payload = settings.packet_size - settings.ip_header - wire.UDP_HEADER
-        self._tick = self._usual_dt = TICK / settings.dilation
+        self._tick = self._usual_dt = tick / settings.dilation
         memory = np.repeat([group.law.memory for group in groups], counts)
         self._ledger = Ledger(group_of, memory, settings.dilation)
         self._pacer = Pacer(len(group_of), SLACK / settings.dilation, settings.seed)
@@ -73,7 +80,10 @@ class UdpHosts(Agent):
         ends = {group.target_namespace for group in groups}
         receivers = {node: _open(node, wire.DATA_PORT, settings) for node in ends}
         self._ways_back = [
-            (receivers[g.target_namespace], (address_text(g.source_address, settings.ipv6), wire.ACK_PORT))
+            (
+                receivers[g.target_namespace],
+                (address_text(g.source_address, settings.ipv6), wire.ACK_PORT),
+            )
             for g in groups
         ]
         self._sockets = [*self._senders, *receivers.values()]
@@ -83,13 +93,15 @@ class UdpHosts(Agent):
             self._epoll.register(sock, select.EPOLLIN)
         self.watched = self._epoll
 
-        names = [_data_address(g.first_address + i, settings) for g in groups for i in range(g.count)]
+        names = [
+            _data_address(g.first_address + i, settings) for g in groups for i in range(g.count)
+        ]
         self._outbox = Outbox(wire.HEADER.size, payload, names)
         self._out = self._outbox.data.view(wire.WORD)
         self._out[:, wire.TAG] = wire.DATA_TAG
         self._data, self._acks = Inbox(wire.HEADER.size), Inbox(payload, ACK_ROWS)
         self._headers = self._data.data.view(wire.WORD)
-        self._last = self._next_change = 0.0
+        self._last = self._next_change = self._cost = 0.0
         self._overflows = 0
 
     def step(self, now: float) -> float:
@@ -110,7 +122,9 @@ class UdpHosts(Agent):
                     source.advance(now)
             self._next_change = min(source.next_change for source in self._sources)
         sent = self._send(dt)
-        self._usual_dt += 0.05 * (max(self._tick, min(self.now() - now, 8 * self._tick)) - self._usual_dt)
+        self._usual_dt += 0.05 * (
+            max(self._tick, min(self.now() - now, 8 * self._tick)) - self._usual_dt
+        )
         self.rest_until = now + self._tick
         if sent > 2:
             return self.rest_until
@@ -119,10 +133,8 @@ class UdpHosts(Agent):
     def _receive(self, descriptors: list[int]) -> None:
         inbox = self._data
         count = inbox.read(descriptors)
-        holds = time.time_ns() // 1000 - inbox.arrivals(count)
-        for group, ack in self._receiver.receive(
-            self._headers[:count], inbox.lengths[:count], inbox.tos[:count], holds
-        ):
+        arrived = self._headers[:count], inbox.lengths[:count], inbox.tos[:count]
+        for group, ack in self._receiver.receive(*arrived, inbox.arrivals(count), _wall_clock):
             sock, address = self._ways_back[group]
             sock.sendto(ack, address)
 
@@ -142,7 +154,7 @@ class UdpHosts(Agent):
             left = source.goal - source.done() - source.responsive * in_flight[source.flows]
             np.minimum(room[source.flows], left, out=room[source.flows])
         counts = self._pacer.allow(dt, self._usual_dt, room)
-        if not counts.any():
+        if not np.count_nonzero(counts):
             return 0
         flow, rank = self._pacer.interleave(counts, self._sender_of)
         self._out[: len(flow), wire.FLOW] = flow
@@ -152,11 +164,19 @@ class UdpHosts(Agent):
         first = 0
         for sender, count in enumerate(np.bincount(self._sender_of[flow]).tolist()):
             if count:
-                self._out[first : first + count, wire.SENT] = time.monotonic_ns() // 1000 & wire.WRAP
-                self._outbox.send(self._senders[sender].fileno(), first, first + count)
+                self._transmit(self._senders[sender], first, first + count)
                 first += count
         self.health.packets += first
         return first
+
+    def _transmit(self, sock: socket.socket, first: int, stop: int) -> None:
+        # One call sends them one after the other, so each is stamped with its expected turn.
+        began = time.monotonic_ns() // 1000
+        self._out[first:stop, wire.SENT] = began + (_TURNS[: stop - first] * self._cost).astype(int)
+        self._outbox.send(sock.fileno(), first, stop)
+        cost = (time.monotonic_ns() // 1000 - began) / (stop - first)
+        # The least recent cost, rising slowly: a stamp that is too late would shorten an RTT.
+        self._cost = min(cost, self._cost + 0.01)
 
     def sample(self, now: float, ends: list[float], span: float) -> list[Any]:
         health, ledger, receiver = self.health, self._ledger, self._receiver

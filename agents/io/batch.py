@@ -35,7 +35,13 @@ _CONTROL = np.dtype(
         "itemsize": 56,
     }
 )
-libc.recvmmsg.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.c_int, ctypes.c_void_p]
+libc.recvmmsg.argtypes = [
+    ctypes.c_int,
+    ctypes.c_void_p,
+    ctypes.c_uint,
+    ctypes.c_int,
+    ctypes.c_void_p,
+]
 libc.sendmmsg.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.c_int]
 _READ_FLAGS = int(socket.MSG_DONTWAIT | socket.MSG_TRUNC)
 
@@ -81,7 +87,9 @@ class Inbox:
         """Fill rows from each socket in turn, without waiting, and return how many."""
         count, rows = 0, len(self.data)
         for descriptor in descriptors:
-            got = libc.recvmmsg(descriptor, self._base + 64 * count, rows - count, _READ_FLAGS, None)
+            got = libc.recvmmsg(
+                descriptor, self._base + 64 * count, rows - count, _READ_FLAGS, None
+            )
             if got > 0:
                 count += got
             elif got and ctypes.get_errno() not in (errno.EAGAIN, errno.EINTR, errno.ENOBUFS):

@@ -26,7 +26,9 @@ class Channel:
         """An agent never waits: a slow reader must not hold up packets."""
         try:
             while self._unsent:
-                del self._unsent[: self.socket.send(self._unsent, 0 if wait else socket.MSG_DONTWAIT)]
+                del self._unsent[
+                    : self.socket.send(self._unsent, 0 if wait else socket.MSG_DONTWAIT)
+                ]
         except BlockingIOError:
             pass
 

@@ -1,17 +1,20 @@
 """An NFQUEUE client that reads headers in batches and answers runs of packets at once.
 
-One socket serves every queue. Payloads stay in the kernel: a verdict carries a packet mark, and
+One socket serves all of a namespace's queues. Payloads stay in the kernel: a verdict carries a packet mark, and
 a packet-filter rule turns the mark into CE.
 """
 
+import os
+import select
 import socket
 import struct
 import time
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.io import netlink
+from agents.io import namespace, netlink
 from agents.io.batch import BATCH, SO_TIMESTAMPNS, Inbox, Ints, enlarge
 
 PASS, MARK, DROP = 0, 1, 2  # PASS and MARK are also the packet mark
@@ -20,6 +23,7 @@ MAX_HELD = 500_000
 NETLINK_NETFILTER = 12
 _PACKET, _VERDICT, _CONFIG, _VERDICT_BATCH = 0x300, 0x301, 0x302, 0x303
 _PACKET_HDR, _VERDICT_HDR, _MARK, _TIMESTAMP, _PAYLOAD = 1, 2, 3, 4, 10
+_TABLE = "/proc/thread-self/net/netfilter/nfnetlink_queue"
 _WIDTH = 192
 _PIECE = 40 * 2000  # verdicts to one send, within the smallest default socket buffer
 _VALUES = struct.Struct(">H4sII4sI")
@@ -45,9 +49,8 @@ class Batch(NamedTuple):
 class Queues:
     """Bind before adding the rules: the kernel drops packets for a queue that nobody reads."""
 
-    def __init__(self, numbers: list[int], ipv6: bool) -> None:
-        self.socket = netlink.connect(NETLINK_NETFILTER)
-        enlarge(self.socket)
+    def __init__(self, namespaces: list[int], ipv6: bool) -> None:
+        """Queue number i is in `namespaces[i]`."""
         # The kernel stamps arriving packets only while some socket asks for that.
         self._stamps = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._stamps.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
@@ -58,18 +61,32 @@ class Queues:
         self._halves = self._inbox.data.view(">u2")
         self._flat = self._words.reshape(-1)
         self._row_starts = np.arange(BATCH) * (_WIDTH // 4) - self._copied // 4
-        self._stamp_at = 14  # in words; found anew whenever a message disagrees
+        self._stamp_at = 16  # in words; found anew whenever a message disagrees
         self._stamp_tag = int.from_bytes(struct.pack("HH", 20, _TIMESTAMP), "big")
         self._packet_tag = int.from_bytes(struct.pack("H", _PACKET), "big")
-        for number in numbers:
+        self.poller = select.epoll()
+        self._tables: list[int] = []
+        sockets = {node: self._connect(node) for node in set(namespaces)}
+        self.sockets = [sockets[node] for node in namespaces]
+        for number, sock in enumerate(self.sockets):
             body = struct.pack(">BBH", 0, 0, number)
             body += netlink.attribute(1, struct.pack(">BxH", 1, 0))  # bind
             body += netlink.attribute(2, struct.pack(">IB", self._copied, 2))  # copy the IP header
             body += netlink.attribute(3, struct.pack(">I", MAX_HELD))
-            netlink.ask(self.socket, netlink.message(_CONFIG, netlink.ACK, body))
+            netlink.ask(sock, netlink.message(_CONFIG, netlink.ACK, body))
+        for node in sockets:
+            with namespace.entered(node):
+                self._tables.append(os.open(_TABLE, os.O_RDONLY))
+
+    def _connect(self, node: int) -> socket.socket:
+        with namespace.entered(node):
+            sock = netlink.connect(NETLINK_NETFILTER)
+        enlarge(sock)
+        self.poller.register(sock, select.EPOLLIN)
+        return sock
 
     def read(self) -> Batch | None:
-        count = self._inbox.read((self.socket.fileno(),))
+        count = self._inbox.read([descriptor for descriptor, _ in self.poller.poll(0)])
         if not count:
             return None
         if (self._halves[:count, 2] != self._packet_tag).any():
@@ -98,14 +115,17 @@ class Queues:
                     times[row], self._stamp_at = seconds + micros * 1e-6, start // 4 - 1
         return np.minimum(times, wall) + offset
 
-    def answer(self, verdicts: list[bytes]) -> None:
-        data = b"".join(verdicts)
-        for start in range(0, len(data), _PIECE):
-            self.socket.send(data[start : start + _PIECE])
+    def backlog(self) -> tuple[int, int]:
+        """Packets held in the queues, and packets that they have lost to overflow."""
+        rows = []
+        for table in self._tables:
+            os.lseek(table, 0, os.SEEK_SET)
+            text = b"".join(iter(partial(os.read, table, 1 << 16), b""))
+            rows += [line.split() for line in text.splitlines()]
+        return sum(int(row[2]) for row in rows), sum(int(row[5]) + int(row[6]) for row in rows)
 
 
-def backlog() -> tuple[int, int]:
-    """Packets held in this namespace's queues, and packets that they have lost to overflow."""
-    with open("/proc/thread-self/net/netfilter/nfnetlink_queue") as table:
-        rows = [line.split() for line in table]
-    return sum(int(row[2]) for row in rows), sum(int(row[5]) + int(row[6]) for row in rows)
+def answer(sock: socket.socket, verdicts: list[bytes]) -> None:
+    data = b"".join(verdicts)
+    for start in range(0, len(data), _PIECE):
+        sock.send(data[start : start + _PIECE])

@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.io.nfqueue import Batch
 from agents.router.link import Packet
-from agents.spec import LinkWay
+from agents.spec import LinkWay, Station
 
 
 class DelayLine:
@@ -18,21 +18,29 @@ class DelayLine:
     keeps the error unbiased, and undoes the small lateness of the link before.
     """
 
-    def __init__(self, ways: list[LinkWay], slot: float, seed: int) -> None:
+    def __init__(
+        self, stations: list[Station], ways: list[LinkWay], slot: float, seed: int
+    ) -> None:
         self.slot = slot
         self._rng = np.random.default_rng([seed, 2])
-        self._delay, self._jitter = np.zeros((2, len(ways)))
-        self._ordered = [not way.reorder for way in ways]
-        self._last = [-math.inf] * len(ways)
+        self._ways = [
+            [ways[index] for index in station if index is not None and not ways[index].netem]
+            for station in stations
+        ]
+        self._jitter = np.array([sum(way.jitter for way in ways) for ways in self._ways])
+        self._jittery = bool(self._jitter.any())
+        self._ordered = [not any(way.reorder for way in ways) for ways in self._ways]
+        self._last = [-math.inf] * len(stations)
         self._wheel: dict[int, dict[int, list[Packet]]] = {}
         self._slots: list[int] = []
-        for way in ways:
-            self.tune(way)
-        self._jittery = bool(self._jitter.any())
+        self.tune()
 
-    def tune(self, way: LinkWay) -> None:
-        if not way.netem:
-            self._delay[way.index], self._jitter[way.index] = way.delay, way.jitter
+    def tune(self) -> None:
+        """Follow a change of the links' delays."""
+        self._delay = np.array([sum(way.delay for way in ways) for ways in self._ways], float)
+
+    def shortest_hold(self) -> float:
+        return float((self._delay - self._jitter).min(initial=math.inf))
 
     def hold(self, batch: Batch, arrival: np.ndarray) -> None:
         due = arrival + self._delay[batch.queue]

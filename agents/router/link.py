@@ -90,16 +90,16 @@ class Link:
             bound = self._capacity.value if self.capacity_law else math.inf
             self._set_rate(min(changes["rate"], bound), now)
 
-    def arrive(self, packets: list[Packet], time: float) -> list[bytes]:
-        """Verdicts for packets that have come through the delay at `time`."""
+    def arrive(self, queue: int, packets: list[Packet], time: float) -> list[bytes]:
+        """Verdicts for the packets of one NFQUEUE that have come through the delay at `time`."""
         if not (self.aqm or self.capacity_law or self._loss or self.held or self.way.reorder):
-            return [verdict(self.way.index, packets[-1][0], PASS)]
-        fates = self._judge(packets)
+            return [verdict(queue, packets[-1][0], PASS)]
+        fates = zip(packets, self._judge(packets), strict=True)
         if not self.held:
-            return self._verdicts([(p[0], fate) for p, fate in zip(packets, fates, strict=True)])
+            return self._verdicts([(queue, packet[0], fate) for packet, fate in fates])
         leaving = self.held.serve(time)
-        for packet, fate in zip(packets, fates, strict=True):
-            self.held.add(packet[0], packet[1], fate)
+        for packet, fate in fates:
+            self.held.add(queue, packet[0], packet[1], fate)
         return self._verdicts(leaving)
 
     def depart(self, now: float) -> list[bytes]:
@@ -124,14 +124,14 @@ class Link:
             self._flows[0].update(packet[3] for packet in packets)
         return fates
 
-    def _verdicts(self, fates: list[tuple[int, int]]) -> list[bytes]:
-        queue = self.way.index
+    def _verdicts(self, fates: list[tuple[int, int, int]]) -> list[bytes]:
+        """One verdict for each run of packets of one queue with one fate."""
         if self.way.reorder:
-            return [verdict(queue, packet, fate, with_earlier=False) for packet, fate in fates]
+            return [verdict(*each, with_earlier=False) for each in fates]
         return [
-            verdict(queue, packet, fate)
-            for (packet, fate), (_, following) in zip(fates, [*fates[1:], (0, -1)], strict=False)
-            if fate != following
+            verdict(*each)
+            for each, following in zip(fates, [*fates[1:], (-1, 0, 0)], strict=False)
+            if each[2] != following[2] or each[0] != following[0]
         ]
 
     def drops_let_go(self) -> int:
@@ -177,7 +177,9 @@ class Link:
     def update_aqm(self, now: float) -> None:
         assert self.aqm
         load = self._load("aqm", self._read().backlog / self._settings.packet_size, now)
-        self._mark_prob.set(min(1.0, float(advance(self.aqm, self._aqm_state, load, "mark_prob"))), now)
+        self._mark_prob.set(
+            min(1.0, float(advance(self.aqm, self._aqm_state, load, "mark_prob"))), now
+        )
         self._price.set(float(getattr(self._aqm_state, "price", math.nan)), now)
 
     def update_capacity(self, now: float) -> None:

@@ -4,6 +4,8 @@ import heapq
 import itertools
 import math
 import random
+import socket
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,7 +15,7 @@ from agents.io import nfqueue
 from agents.io.batch import BATCH
 from agents.router.delay import DelayLine
 from agents.router.link import Link
-from agents.spec import LinkWay, Settings
+from agents.spec import LinkWay, Settings, Station
 
 # Real seconds.
 LONGEST_READ_GAP = 0.002
@@ -26,24 +28,26 @@ class Router(Agent):
     name = "router"
     priority = 12
 
-    def __init__(self, settings: Settings, ways: list[LinkWay], slot: float) -> None:
-        """`slot` is the delay line's resolution, in real seconds."""
+    def __init__(
+        self,
+        settings: Settings,
+        ways: list[LinkWay],
+        stations: list[tuple[int, Station]],
+        slot: float,
+    ) -> None:
+        """Each station comes with its namespace. `slot` is the delay line's, in real seconds."""
         super().__init__(settings)
         dilation = settings.dilation
         self.links = [Link(way, settings) for way in ways]
         self._shaped = [link for link in self.links if link.shaper]
-        self._served = [link for link in self.links if link.held]
-        numbers = [way.index for way in ways if way.queued]
-        self._queues = nfqueue.Queues(numbers, settings.ipv6) if numbers else None
-        self._line = DelayLine(ways, slot / dilation, settings.seed)
+        self.queues = nfqueue.Queues([node for node, _ in stations], settings.ipv6)
+        self._entered = [None if each.own is None else self.links[each.own] for _, each in stations]
+        pairs = zip(self._entered, self.queues.sockets, strict=True)
+        self._served = {link: sock for link, sock in pairs if link and link.held}
+        self._line = DelayLine([each for _, each in stations], ways, slot / dilation, settings.seed)
         self._overflows = 0
-        self._next_read = -math.inf if numbers else math.inf
-
-        # Packets need only be read before they are due; a short delay means reading at once.
-        shortest = min((_least_hold(way) for way in ways if way.queued), default=math.inf)
-        self._read_gap = min(shortest / 2, LONGEST_READ_GAP / dilation)
-        if self._queues and self._read_gap < 2 * self._line.slot:
-            self.watched = self._queues.socket
+        self.watched = self.queues.poller
+        self._pace_reads()
 
         self._tasks: list[tuple[float, int, Task, Callable[[], float] | None]] = []
         self._order = itertools.count()
@@ -69,14 +73,21 @@ class Router(Agent):
 
     def _fire(self, link: Link, changes: dict[str, Any], now: float) -> None:
         link.change(changes, now)
-        self._line.tune(link.way)
+        self._line.tune()
+        self._pace_reads()
+
+    def _pace_reads(self) -> None:
+        """Packets need only be read before they are due; a short hold means reading at once."""
+        hold = self._line.shortest_hold()
+        self._read_gap = min(hold / 2, LONGEST_READ_GAP / self.settings.dilation)
+        self._eager = self._read_gap < 2 * self._line.slot
+        self.rest_until = 0.0
 
     def step(self, now: float) -> float:
         line = self._line
-        if self._queues:
-            if self.watched or now >= self._next_read:
-                self._read(self._queues, now)
-            self._release(self._queues, now)
+        if now >= self.rest_until:
+            self._read(now)
+        self._release(now)
         while self._tasks and self._tasks[0][0] <= now:
             due, _, task, gap = heapq.heappop(self._tasks)
             task(now)
@@ -87,45 +98,42 @@ class Router(Agent):
         for link in self._served:
             assert link.held
             wake = min(wake, max(link.held.next_departure(), now + line.slot))
-        return wake if self.watched else min(wake, self._next_read)
+        return wake
 
-    def _read(self, queues: nfqueue.Queues, now: float) -> None:
-        batch = queues.read()
-        self._next_read = now + self._read_gap
-        if batch:
+    def _read(self, now: float) -> None:
+        if batch := self.queues.read():
             self._line.hold(batch, (batch.arrival - self.origin) / self.settings.dilation)
-            if len(batch.id) == BATCH:
-                self._next_read = now
-            elif len(batch.id) > 4:
-                self.rest_until = now + self._line.slot
+            if len(batch.id) < BATCH:
+                gap = self._line.slot * (len(batch.id) > 4) if self._eager else self._read_gap
+                # On the grid of slots, so that one wake-up serves reading and releasing.
+                self.rest_until = (now + gap) // self._line.slot * self._line.slot
 
-    def _release(self, queues: nfqueue.Queues, now: float) -> None:
-        verdicts: list[bytes] = []
-        health, links = self.health, self.links
+    def _release(self, now: float) -> None:
+        verdicts: dict[socket.socket, list[bytes]] = defaultdict(list)
+        health, sockets = self.health, self.queues.sockets
         for due, arrivals in self._line.due(now):
             self.note_late(due, now)
             count = 0
             for queue, packets in arrivals.items():
-                verdicts += links[queue].arrive(packets, due)
+                if link := self._entered[queue]:
+                    verdicts[sockets[queue]] += link.arrive(queue, packets, due)
+                else:
+                    verdicts[sockets[queue]].append(
+                        nfqueue.verdict(queue, packets[-1][0], nfqueue.PASS)
+                    )
                 count += len(packets)
             health.packets += count
             health.lateness += count * (now - due) * self.settings.dilation
-        for link in self._served:
-            verdicts += link.depart(now)
-        queues.answer(verdicts)
+        for link, sock in self._served.items():
+            verdicts[sock] += link.depart(now)
+        for sock, answers in verdicts.items():
+            nfqueue.answer(sock, answers)
 
     def sample(self, now: float, ends: list[float], span: float) -> list[Any]:
-        if self._queues:
-            overflows = nfqueue.backlog()[1]
-            self.health.overflows, self._overflows = overflows - self._overflows, overflows
+        overflows = self.queues.backlog()[1]
+        self.health.overflows, self._overflows = overflows - self._overflows, overflows
         now = self.now()
         return [record for link in self._shaped for record in link.sample(now, ends, self.health)]
 
     def finish(self) -> None:
         self.dropped = sum(link.drops_let_go() for link in self.links)
-
-
-def _least_hold(way: LinkWay) -> float:
-    if way.netem:
-        return 0.0
-    return min([way.delay, *(c["delay"] for _, c in way.events if "delay" in c)]) - way.jitter

@@ -33,7 +33,7 @@ class HeldQueue:
         self._trace = way.trace
         self._in_bytes = way.buffer_in_bytes
         self._limit = way.buffer * (settings.packet_size if way.buffer_in_bytes else 1)
-        self._held: deque[tuple[int, int, int]] = deque()
+        self._held: deque[tuple[int, tuple[int, int, int]]] = deque()
         self._rate = self._since = self._allowed_then = self._allowed = self._credit = 0.0
         self._sent = self._drops = self._packets = self._bytes = self.discarded = 0
         self._time = 0.0
@@ -49,7 +49,7 @@ class HeldQueue:
     def set_rate(self, bits: float, now: float) -> None:
         self._allowed_then, self._since, self._rate = self.allowance(now), now, bits / 8
 
-    def add(self, packet: int, size: int, fate: int) -> None:
+    def add(self, queue: int, packet: int, size: int, fate: int) -> None:
         if fate != DROP:
             if (self._bytes + size if self._in_bytes else self._packets + 1) > self._limit:
                 fate = DROP
@@ -57,17 +57,18 @@ class HeldQueue:
             else:
                 self._packets += 1
                 self._bytes += size
-        self._held.append((packet, 0 if fate == DROP else size, fate))
+        self._held.append((0 if fate == DROP else size, (queue, packet, fate)))
 
-    def serve(self, time: float) -> list[tuple[int, int]]:
-        """The packets that have left by `time`, with their fates."""
+    def serve(self, time: float) -> list[tuple[int, int, int]]:
+        """The queue, id and fate of each packet that has left by `time`."""
         self._time = max(time, self._time)
         allowed = self.allowance(self._time)
         credit = self._credit + max(0.0, allowed - self._allowed)
         held, leaving = self._held, []
-        while held and held[0][1] <= credit + 1e-6:
-            packet, size, fate = held.popleft()
-            leaving.append((packet, fate))
+        while held and held[0][0] <= credit + 1e-6:
+            size, packet = held.popleft()
+            leaving.append(packet)
+            fate = packet[2]
             credit -= size
             self._sent += size
             self._bytes -= size
@@ -82,4 +83,4 @@ class HeldQueue:
             return float("inf")
         if self._trace or not self._rate:
             return self._time
-        return self._time + (self._held[0][1] - self._credit) / self._rate
+        return self._time + (self._held[0][0] - self._credit) / self._rate

@@ -3,8 +3,8 @@
 import asyncio
 import errno
 import socket
-from pathlib import Path
-from typing import NamedTuple
+from collections import defaultdict
+from contextlib import AbstractContextManager
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 from pyroute2.netlink.rtnl import RTM_NEWLINK
@@ -13,28 +13,28 @@ from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from agents.io import namespace, netlink
 from agents.io.tc import Device
 from testbed.errors import MachineLacks
-from testbed.network import routes, system
-from testbed.network.layout import NODE_MAC, WIRE_MAC, Layout, node_index, wire_index, wire_name
+from testbed.network import routes, rules, system
+from testbed.network.addresses import Layout
 from testbed.network.requests import attrs, create
 from testbed.network.shaping import add_shaper
+from testbed.network.wiring import WIRE, Hook, Port, Wiring
 from topologies.plan import Plan
 
+MAC = "02:00:00:00:00:01"  # of every interface: each has only one neighbour
 _LOOPBACK, _LOCAL_TABLE, _FIRST_TABLE = 1, 255, 1000
 _ONLINK, _PERMANENT, _NO_DAD, _FEATURE_ECN = 4, 0x80, 2, 1
 _QUIET_UP = {"flags": 1, "change": 0x1001}  # up, and without multicast
 _BUFFER_LIMIT = 1 << 29
 
 # A new namespace inherits some of these from the host, so none is left to chance.
-_BEFORE_INTERFACES: dict[str, object] = {
+_SETTINGS: dict[str, object] = {
+    "ipv4/ip_forward": 1,
     "ipv4/conf/all/rp_filter": 0,
     "ipv4/conf/default/rp_filter": 0,
     "ipv4/conf/default/accept_local": 1,  # spares a reverse lookup for each packet
     "ipv4/conf/all/send_redirects": 0,
     "ipv4/conf/default/send_redirects": 0,
-    "ipv4/ip_forward": 1,
     "ipv6/conf/default/addr_gen_mode": 1,  # no link-local addresses, and so no chatter
-}
-_NODE: dict[str, object] = {
     "ipv4/ip_default_ttl": 255,
     "ipv6/conf/default/hop_limit": 255,
     "ipv4/tcp_ecn": 2,  # when the route, or the other side, asks
@@ -45,11 +45,23 @@ _NODE: dict[str, object] = {
 }
 
 
-class Tally(NamedTuple):
-    sent: int
-    delivered: int
-    dropped: int
-    waiting: int
+def _use_netem(plan: Plan) -> bool:
+    """Trying it, on the wire's idle loopback, also loads its module."""
+    if plan.delay_backend == "nfqueue":
+        return False
+    try:
+        with netlink.connect(socket.NETLINK_ROUTE) as sock:
+            Device(sock, _LOOPBACK).impair(0, 0, 0, False)
+    except OSError as error:
+        if error.errno != errno.ENOENT:
+            raise
+        if plan.delay_backend == "netem":
+            raise MachineLacks(
+                'this kernel has no netem; set delay_backend = "auto" or "nfqueue", '
+                "or use a distribution's kernel, as in the Vagrant VM"
+            ) from error
+        return False
+    return True
 
 
 class Network:
@@ -62,152 +74,122 @@ class Network:
         if not system.namespace_is_new():
             raise RuntimeError("a network is only ever built in a namespace of its own")
         self.plan, self.layout = plan, Layout(plan)
-        self.nodes: dict[str, int] = {}
+        self.namespaces: dict[str | None, int] = {WIRE: namespace.current()}
         self.shapers: dict[int, Device] = {}
         self.netems: dict[int, Device] = {}
+        self._controls: dict[str | None, socket.socket] = {}
         self._family = socket.AF_INET6 if plan.ipv6 else socket.AF_INET
-        tables = (routes.for_groups if for_flows else routes.for_nodes)(plan, self.layout)
+        self._tables = (routes.for_groups if for_flows else routes.for_nodes)(plan, self.layout)
         try:
-            asyncio.run(self._build(tables))
+            self.netem = _use_netem(plan)
+            self.wiring = Wiring(plan, netem=self.netem, for_flows=for_flows)
+            asyncio.run(self._build())
         except (OSError, NetlinkError) as error:
             raise MachineLacks(
                 f"the kernel could not build the network ({error}); it needs veth, htb, u32 and "
                 "policy routing, and room for a namespace a node. Run: fluidbed doctor"
             ) from error
-        self.delay_backend = self._add_netems()
 
-    async def _build(self, tables: dict[str, routes.Table]) -> None:
-        plan = self.plan
-        settings = _BEFORE_INTERFACES | {"ipv6/conf/default/disable_ipv6": int(not plan.ipv6)}
-        system.configure(settings)
-        for node in plan.nodes:
-            self.nodes[node] = namespace.create()
-            with namespace.entered(self.nodes[node]):
-                system.configure(settings | _NODE)
-        async with AsyncIPRoute(groups=0) as wire:
-            await wire.link("set", index=_LOOPBACK, state="up")
-            for index in range(len(plan.directions)):
-                await self._add_veth(wire, index)
-            for node, descriptor in self.nodes.items():
-                with namespace.entered(descriptor):
-                    async with AsyncIPRoute(groups=0) as route:
-                        await self._set_up_node(route, node, tables.get(node, routes.Table()))
-            await self._set_up_wire(wire)
+    def inside(self, node: str | None) -> AbstractContextManager[None]:
+        return namespace.entered(self.namespaces[node])
 
-    async def _add_veth(self, wire: AsyncIPRoute, index: int) -> None:
-        # gso_max_segs keeps TCP from building packets that only the last moment would split.
-        alike = {"mtu": self.plan.packet_size, "gso_max_segs": 1}
-        node = self.nodes[self.plan.directions[index].source]
-        name = self.layout.interfaces[index]
-        peer = attrs("IFLA", ifname=name, address=NODE_MAC, net_ns_fd=node, **alike)
-        data = attrs("VETH_INFO", peer={"index": node_index(index), "attrs": peer})
-        info = {"attrs": attrs("IFLA_INFO", kind="veth", data={"attrs": data})}
-        own = attrs("IFLA", ifname=wire_name(index), address=WIRE_MAC, linkinfo=info, **alike)
-        await create(wire, ifinfmsg(), RTM_NEWLINK, index=wire_index(index), attrs=own, **_QUIET_UP)
+    def _device(self, port: Port) -> Device:
+        if port.node not in self._controls:
+            with self.inside(port.node):
+                self._controls[port.node] = netlink.connect(socket.NETLINK_ROUTE)
+        return Device(self._controls[port.node], port.ifindex)
 
-    async def _add_neighbour(self, route: AsyncIPRoute, interface: int, mac: str) -> None:
-        gateway = self.layout.gateway
-        await route.neigh(
-            "add", family=self._family, ifindex=interface, dst=gateway, lladdr=mac, state=_PERMANENT
-        )
+    async def _build(self) -> None:
+        plan, wiring = self.plan, self.wiring
+        self.namespaces |= {node: namespace.create() for node in plan.nodes}
+        for node in self.namespaces:
+            with self.inside(node):
+                system.configure(_SETTINGS | {"ipv6/conf/default/disable_ipv6": int(not plan.ipv6)})
+        ports: dict[str | None, list[Port]] = defaultdict(list)
+        async with AsyncIPRoute(groups=0) as route:
+            for pair in wiring.pairs:
+                await self._add_veth(route, *pair)
+                for port in pair:
+                    ports[port.node].append(port)
+        outlets: dict[str | None, list[int]] = defaultdict(list)
+        for index, port in wiring.outlets.items():
+            outlets[port.node].append(index)
+        for node in self.namespaces:
+            with self.inside(node):
+                async with AsyncIPRoute(groups=0) as route:
+                    await self._bring_up(route, ports[node])
+                    await (self._route_wire(route) if node is WIRE else self._route(route, node))
+                    for index in outlets[node]:
+                        await self._shape(route, index)
+        for index, port in wiring.exits.items():
+            if self.netem and wiring.impaired(index):
+                self.netems[index] = self._device(port)  # the router agent creates it
 
-    async def _set_up_node(self, route: AsyncIPRoute, node: str, table: routes.Table) -> None:
-        layout = self.layout
-        system.disable_offloads([layout.interfaces[index] for index in layout.ports[node]])
-        await route.link("set", index=_LOOPBACK, state="up")
-        for index in layout.ports[node]:
-            await route.link("set", index=node_index(index), **_QUIET_UP)
-            await self._add_neighbour(route, node_index(index), WIRE_MAC)
+    async def _add_veth(self, route: AsyncIPRoute, one: Port, other: Port) -> None:
+        def end(port: Port, **more: object) -> dict[str, object]:
+            # gso_max_segs keeps TCP from building packets that only the last moment would split.
+            more |= {"mtu": self.plan.packet_size, "gso_max_segs": 1, "address": MAC}
+            more |= {"ifname": port.name, "net_ns_fd": self.namespaces[port.node]}
+            return {"index": port.ifindex, "attrs": attrs("IFLA", **more)}
+
+        data = {"attrs": attrs("VETH_INFO", peer=end(other))}
+        info = {"attrs": attrs("IFLA_INFO", kind="veth", data=data)}
+        await create(route, ifinfmsg(), RTM_NEWLINK, **end(one, linkinfo=info))
+
+    async def _bring_up(self, route: AsyncIPRoute, ports: list[Port]) -> None:
+        system.disable_offloads([port.name for port in ports])
+        for index in (_LOOPBACK, *(port.ifindex for port in ports)):
+            await create(route, ifinfmsg(), RTM_NEWLINK, index=index, **_QUIET_UP)
+        neighbour = {"dst": self.layout.gateway, "lladdr": MAC, "state": _PERMANENT}
+        for port in ports:
+            await route.neigh("add", family=self._family, ifindex=port.ifindex, **neighbour)
+        system.configure({"ipv6/conf/all/forwarding": 1})
+
+    def _via(self, port: Port) -> dict[str, object]:
+        return {"gateway": self.layout.gateway, "oif": port.ifindex, "flags": _ONLINK}
+
+    async def _route(self, route: AsyncIPRoute, node: str) -> None:
+        layout, table = self.layout, self._tables.get(node, routes.Table())
         for address in table.addresses:
-            text = layout.text(address)
-            await route.addr("add", index=_LOOPBACK, address=text, prefixlen=layout.length(), flags=_NO_DAD)
+            own = {"address": layout.text(address), "prefixlen": layout.length(), "flags": _NO_DAD}
+            await route.addr("add", index=_LOOPBACK, **own)
         for entry in table.routes:
-            keys: dict[str, object] = {"dst": f"{layout.text(entry.first)}/{layout.length(entry.bits)}"}
+            keys: dict[str, object]
             if entry.direction is None:
-                keys |= {"type": "local", "table": _LOCAL_TABLE, "scope": "host", "oif": _LOOPBACK}
+                keys = {"type": "local", "table": _LOCAL_TABLE, "scope": "host", "oif": _LOOPBACK}
             else:
-                keys |= {"gateway": layout.gateway, "oif": node_index(entry.direction), "flags": _ONLINK}
+                keys = self._via(self.wiring.exits[entry.direction])
             if entry.source:
                 keys["prefsrc"] = layout.text(entry.source)
             if entry.ecn:
                 keys["metrics"] = {"features": _FEATURE_ECN}
-            await route.route("add", family=self._family, **keys)
-        system.configure({"ipv6/conf/all/forwarding": 1})
+            block = f"{layout.text(entry.first)}/{layout.length(entry.bits)}"
+            await route.route("add", family=self._family, dst=block, **keys)
 
-    async def _set_up_wire(self, wire: AsyncIPRoute) -> None:
-        plan, layout = self.plan, self.layout
-        system.disable_offloads([wire_name(index) for index in range(len(plan.directions))])
-        system.configure({"ipv6/conf/all/forwarding": 1})
-        control = netlink.connect(socket.NETLINK_ROUTE)
-        firsts = {g.name: own.first for g, own in zip(plan.groups, layout.groups, strict=True)}
-        for index, way in enumerate(plan.directions):
-            out, table = wire_index(index ^ 1), _FIRST_TABLE + index
-            await self._add_neighbour(wire, out, NODE_MAC)
-            await wire.route(
-                "add", family=self._family, table=table, oif=out, gateway=layout.gateway, flags=_ONLINK
-            )
-            await wire.rule("add", family=self._family, priority=1, iifname=wire_name(index), table=table)
-            if way.rate and way.shaper == "htb":
-                self.shapers[index] = Device(control, out)
-                first = firsts[way.access_of] if way.access_of else None
-                await add_shaper(wire, self.shapers[index], plan, index, first)
+    async def _route_wire(self, route: AsyncIPRoute) -> None:
+        """The wire knows no addresses: the interface that a packet came by decides its way on."""
+        for index, inlet in self.wiring.inlets.items():
+            keys = {"family": self._family, "table": _FIRST_TABLE + index}
+            await route.route("add", **keys, **self._via(self.wiring.outlets[index]))
+            await route.rule("add", **keys, priority=1, iifname=inlet.name)
 
-    def impaired(self, index: int) -> bool:
-        """Whether a direction ever delays or loses packets."""
-        way = self.plan.directions[index]
-        changes = (event.changes for event in self.plan.events if event.direction == index)
-        later = any(set(change) - {"rate"} for change in changes)
-        return bool(way.delay or way.jitter or way.loss or not way.up or later)
+    async def _shape(self, route: AsyncIPRoute, index: int) -> None:
+        way, port = self.plan.directions[index], self.wiring.outlets[index]
+        if way.rate and way.shaper == "htb":
+            self.shapers[index] = self._device(port)
+            first = self.layout.groups[way.access_of].first if way.access_of else None
+            await add_shaper(route, port, self.shapers[index], self.plan, index, first)
 
-    def _add_netems(self) -> str:
-        """netem goes on the node's own interface, where it frees the sender's socket at once."""
-        if self.plan.delay_backend == "nfqueue":
-            return "nfqueue"
-        controls: dict[str, socket.socket] = {}
-        for index, way in enumerate(self.plan.directions):
-            if not self.impaired(index):
-                continue
-            if way.source not in controls:
-                with namespace.entered(self.nodes[way.source]):
-                    controls[way.source] = netlink.connect(socket.NETLINK_ROUTE)
-            device = Device(controls[way.source], node_index(index))
-            try:
-                device.impair(0, 0, 0, False)
-            except OSError as error:
-                if error.errno != errno.ENOENT:
-                    raise
-                if self.plan.delay_backend == "auto":
-                    return "nfqueue"
-                raise MachineLacks(
-                    'this kernel has no netem; set delay_backend = "auto" or "nfqueue", '
-                    "or use a distribution's kernel, as in the Vagrant VM"
-                ) from error
-            self.netems[index] = device
-        return "netem" if self.netems else "none"
-
-    def tally(self) -> Tally:
-        """The kernel's count of packets that nodes sent and took, and that qdiscs dropped and hold."""
-        sent = delivered = 0
-        for descriptor in self.nodes.values():
-            with namespace.entered(descriptor):
-                received, transmitted, forwarded = _node_counts(self.plan.ipv6)
-            sent += transmitted - forwarded
-            delivered += received - forwarded
-        netems = [device.counters() for device in self.netems.values()]
-        sent += sum(each.drops + each.packets for each in netems)
-        queues = netems + [device.counters() for device in self.shapers.values()]
-        return Tally(sent, delivered, sum(q.drops for q in queues), sum(q.packets for q in queues))
-
-
-def _node_counts(ipv6: bool) -> tuple[int, int, int]:
-    net = Path("/proc/thread-self/net")
-    rows = [line.replace(":", " ").split() for line in (net / "dev").read_text().splitlines()]
-    rows = [row for row in rows if row[0].startswith("eth")]
-    if ipv6:
-        counters = dict(line.split() for line in (net / "snmp6").read_text().splitlines())
-        forwarded = counters["Ip6OutForwDatagrams"]
-    else:
-        names, values = (line.split() for line in (net / "snmp").read_text().splitlines()[:2])
-        forwarded = values[names.index("ForwDatagrams")]
-    received = sum(int(row[2]) for row in rows)
-    return received, sum(int(row[10]) + int(row[12]) for row in rows), int(forwarded)
+    def add_rules(self) -> None:
+        """Only once the router agent listens: a queue that nobody reads drops its packets."""
+        hooks: dict[str | None, dict[int, Hook]] = defaultdict(dict)
+        if self.wiring.inlets:
+            hooks[WIRE] = {}
+        for number, hook in enumerate(self.wiring.hooks):
+            hooks[hook.node][number] = hook
+        for node, own in hooks.items():
+            ways = (hook.station.own for hook in own.values())
+            marks = any(index is not None and self.plan.directions[index].aqm for index in ways)
+            text = rules.ruleset(own, marks=marks, wire=node is WIRE, ipv6=self.plan.ipv6)
+            with self.inside(node):
+                rules.install(text, self.plan.ipv6)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from agents.laws.base import Tcp
-from testbed.network.layout import EVERYTHING, Layout
+from testbed.network.addresses import EVERYTHING, Layout
 from topologies.plan import Plan
 
 
@@ -26,7 +26,8 @@ class Table:
 def for_groups(plan: Plan, layout: Layout) -> dict[str, Table]:
     """Each group's packets, and its ACKs, follow the group's own route."""
     tables: dict[str, Table] = defaultdict(Table)
-    for group, own in zip(plan.groups, layout.groups, strict=True):
+    for group in plan.groups:
+        own = layout.groups[group.name]
         ecn = isinstance(group.law, Tcp) and group.law.ecn
         for path, block, source in (
             (group.route, (own.first, own.bits), own.source),
@@ -37,7 +38,9 @@ def for_groups(plan: Plan, layout: Layout) -> dict[str, Table]:
             origin.routes.append(Route(*block, path[0], source, ecn))
             for index in path[1:]:
                 tables[plan.directions[index].source].routes.append(Route(*block, index))
-        tables[plan.directions[group.route[-1]].target].routes.append(Route(own.first, own.bits, None))
+        tables[plan.directions[group.route[-1]].target].routes.append(
+            Route(own.first, own.bits, None)
+        )
     return tables
 
 
@@ -46,12 +49,16 @@ def for_nodes(plan: Plan, layout: Layout) -> dict[str, Table]:
     from topologies.routing import Routes  # networkx is slow to load, and runs do not need it
 
     paths = Routes(plan.directions)
-    tables = {}
+    tables, leaving = {}, defaultdict(list)
+    for index, way in enumerate(plan.directions):
+        leaving[way.source].append(index)
     for node, address in layout.nodes.items():
-        ports = layout.ports[node]
+        ports = leaving[node]
         hops = paths.first_hops(node) if len(ports) > 1 else {}
         usual = Counter(hops.values()).most_common(1)[0][0] if hops else ports[0]
         routes = [Route(EVERYTHING, 24, usual, address)]
-        routes += [Route(layout.nodes[to], 0, hop, address) for to, hop in hops.items() if hop != usual]
+        routes += [
+            Route(layout.nodes[to], 0, hop, address) for to, hop in hops.items() if hop != usual
+        ]
         tables[node] = Table([address], routes)
     return tables

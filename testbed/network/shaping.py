@@ -9,9 +9,9 @@ from pyroute2.netlink.rtnl.tcmsg import sched_htb, tcmsg
 from agents.io import netlink, tc
 from agents.laws.base import Qdisc
 from testbed.errors import BadInput, MachineLacks
-from testbed.network.layout import wire_index, wire_name
 from testbed.network.requests import attrs, create
 from testbed.network.system import call
+from testbed.network.wiring import Port
 from topologies.plan import Direction, Plan
 
 ETHERNET_HEADER = 14
@@ -20,26 +20,39 @@ _ETH_P_ALL = 3
 _IP_BYTES = netlink.attribute(1, struct.pack("BBhiIIII", 0, 0, 0, -ETHERNET_HEADER, 1, 0, 0, 0))
 
 
-async def _add_qdisc(route: AsyncIPRoute, index: int, handle: int, parent: int, **attributes: object) -> None:
+async def _add_qdisc(
+    route: AsyncIPRoute, index: int, handle: int, parent: int, **attributes: object
+) -> None:
     fields = {"index": index, "handle": handle, "parent": parent}
     await create(route, tcmsg(), RTM_NEWQDISC, **fields, attrs=attrs("TCA", **attributes))
 
 
 async def add_shaper(
-    route: AsyncIPRoute, device: tc.Device, plan: Plan, index: int, first_address: int | None
+    route: AsyncIPRoute,
+    port: Port,
+    device: tc.Device,
+    plan: Plan,
+    index: int,
+    first_address: int | None,
 ) -> None:
     """`first_address` is that of lane 0's flow, on an access link."""
-    way, interface = plan.directions[index], wire_index(index ^ 1)
+    way, interface = plan.directions[index], port.ifindex
     # On an access link, what belongs to no flow passes unshaped.
     options = sched_htb.get_parameters({"default": int(first_address is None)})
-    await _add_qdisc(route, interface, tc.HANDLE, tc.ROOT, kind="htb", options=options, stab=_IP_BYTES)
+    await _add_qdisc(
+        route, interface, tc.HANDLE, tc.ROOT, kind="htb", options=options, stab=_IP_BYTES
+    )
     for lane in range(way.lanes):
         device.shape(lane, 1, 1)  # the router agent sets the rate
         if isinstance(way.aqm, Qdisc):
-            _add_kernel_aqm(way, way.aqm, wire_name(index ^ 1))
+            _add_kernel_aqm(way, way.aqm, port.name)
             continue
         limit = min(round(way.buffer * (plan.packet_size if way.buffer_in_bytes else 1)), 2**31 - 1)
-        kind, size = ("bfifo", struct.pack("I", limit)) if way.buffer_in_bytes else ("pfifo", {"limit": limit})
+        kind, size = (
+            ("bfifo", struct.pack("I", limit))
+            if way.buffer_in_bytes
+            else ("pfifo", {"limit": limit})
+        )
         await _add_qdisc(route, interface, 0, tc.lane_class(lane), kind=kind, options=size)
         if first_address is not None:
             # The flow's address is the destination one way, and the source on the way back.

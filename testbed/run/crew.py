@@ -7,11 +7,10 @@ from agents.capture import Capture
 from agents.hosts.commands import CommandHosts
 from agents.hosts.tcp import TcpHosts
 from agents.hosts.udp import UdpHosts
-from agents.laws.base import Command, Qdisc, Tcp
+from agents.laws.base import Command, Tcp
 from agents.router.router import Router
 from agents.spec import FlowGroup, LinkWay, Settings
 from testbed.network.build import Network
-from testbed.network.layout import wire_name
 from testbed.run import demand
 from testbed.run.protocol import Start
 from topologies.plan import Plan
@@ -23,13 +22,10 @@ def settings(plan: Plan) -> Settings:
     )
 
 
-def router(network: Network, for_flows: bool) -> Router:
+def router(network: Network) -> Router:
     plan = network.plan
-    used = {index for group in plan.groups for index in group.route + group.back}
     ways = []
     for index, way in enumerate(plan.directions):
-        netem, htb = network.netems.get(index), network.shapers.get(index)
-        judged = (way.aqm and not isinstance(way.aqm, Qdisc)) or way.capacity
         ways.append(
             LinkWay(
                 index=index,
@@ -47,14 +43,14 @@ def router(network: Network, for_flows: bool) -> Router:
                 aqm=way.aqm,
                 capacity=way.capacity,
                 trace=way.trace.until if way.trace else None,
-                htb=htb,
-                netem=netem,
-                queued=bool(judged or (way.rate and not htb) or (network.impaired(index) and not netem)),
-                used=index in used or not for_flows,
+                htb=network.shapers.get(index),
+                netem=network.netems.get(index),
+                used=index in network.wiring.used,
                 events=tuple((e.at, e.changes) for e in plan.events if e.direction == index),
             )
         )
-    return Router(settings(plan), ways, demand.delay_slot(plan))
+    stations = [(network.namespaces[hook.node], hook.station) for hook in network.wiring.hooks]
+    return Router(settings(plan), ways, stations, demand.delay_slot(plan))
 
 
 def hosts(network: Network, start: Start) -> list[Agent]:
@@ -62,25 +58,30 @@ def hosts(network: Network, start: Start) -> list[Agent]:
     groups = [_flow_group(network, index) for index in range(len(plan.groups))]
     agents: list[Agent] = []
     if udp := [group for group in groups if not isinstance(group.law, Tcp | Command)]:
-        agents.append(UdpHosts(settings(plan), udp))
+        agents.append(UdpHosts(settings(plan), udp, demand.sender_tick(plan)))
     if tcp := [group for group in groups if isinstance(group.law, Tcp)]:
         agents.append(TcpHosts(settings(plan), tcp))
     if commands := [group for group in groups if isinstance(group.law, Command)]:
         logs = [start.logs[group.index] for group in commands]
         agents.append(CommandHosts(settings(plan), commands, logs))
     if start.captures:
-        taps = {path: [wire_name(i), wire_name(i ^ 1)] for i, path in start.captures.items()}
+        outlets = network.wiring.outlets
+        taps = {path: [outlets[i].name, outlets[i ^ 1].name] for i, path in start.captures.items()}
         agents.append(Capture(settings(plan), taps))
     return agents
 
 
 def _flow_group(network: Network, index: int) -> FlowGroup:
     plan = network.plan
-    group, own = plan.groups[index], network.layout.groups[index]
+    group = plan.groups[index]
+    own = network.layout.groups[group.name]
     if group.arrivals:
         starts, sizes = group.arrivals.times, group.arrivals.sizes
     else:
-        starts, sizes = np.full(group.count, group.start), np.full(group.count, group.size or np.inf)
+        starts, sizes = (
+            np.full(group.count, group.start),
+            np.full(group.count, group.size or np.inf),
+        )
     phases = plan.phases if group.law.oracle_rtt else ()
     return FlowGroup(
         index=index,
@@ -91,8 +92,8 @@ def _flow_group(network: Network, index: int) -> FlowGroup:
         stop=group.stop,
         starts=starts,
         sizes=sizes,
-        source_namespace=network.nodes[plan.directions[group.route[0]].source],
-        target_namespace=network.nodes[plan.directions[group.route[-1]].target],
+        source_namespace=network.namespaces[plan.directions[group.route[0]].source],
+        target_namespace=network.namespaces[plan.directions[group.route[-1]].target],
         source_address=own.source,
         first_address=own.first,
         base_rtts=tuple((phase.start, plan.base_rtt(group, phase.directions)) for phase in phases),

@@ -62,4 +62,9 @@ def crossing_rate(plan: Plan) -> float:
 def delay_slot(plan: Plan) -> float:
     """The delay line's resolution in real seconds: coarser where wake-ups would cost too much."""
     rate = packet_rate(plan) / plan.dilation
-    return 0.0001 if rate < 3_000 else 0.00025 if rate < 50_000 else 0.0005
+    return 0.0001 if rate < 1_000 else 0.00025 if rate < 5_000 else 0.0005
+
+
+def sender_tick(plan: Plan) -> float:
+    """The real seconds between two rounds of the UDP agents."""
+    return 0.0005 if packet_rate(plan) / plan.dilation < 1_000 else 0.001

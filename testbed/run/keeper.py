@@ -14,14 +14,14 @@ from dataclasses import dataclass
 
 from agents.agent import Agent, take_priority
 from agents.hosts.commands import CommandError
-from agents.io import nfqueue
 from agents.io.channel import Channel
 from agents.laws.base import LawError, Tcp
 from agents.records import Failure, Finished, Ready
 from agents.router.router import Router
 from testbed.errors import FluidbedError, MachineLacks
-from testbed.network import rules, system
-from testbed.network.build import Network, Tally
+from testbed.network import system
+from testbed.network.build import Network
+from testbed.network.tally import Tally, tally
 from testbed.run import crew
 from testbed.run.protocol import Balance, Build, Built, Start, Started
 
@@ -117,12 +117,12 @@ def _supervise(caller: Channel, children: list[Child], patience: float) -> int:
     return dropped
 
 
-def _balance(network: Network, dropped: int) -> Balance:
+def _balance(network: Network, router: Router, dropped: int) -> Balance:
     """Count when the network has come to rest, or say how much was still moving."""
 
     def count() -> Tally:
-        tally = network.tally()
-        return tally._replace(waiting=tally.waiting + nfqueue.backlog()[0])
+        kernel = tally(network)
+        return kernel._replace(waiting=kernel.waiting + router.queues.backlog()[0])
 
     last = count()
     for _ in range(SETTLE_TRIES):
@@ -140,12 +140,12 @@ def _set_up(order: Build) -> tuple[Network, Router]:
         system.require_congestion_control(name)
     network = Network(plan, for_flows=order.for_flows)
     try:
-        router = crew.router(network, order.for_flows)
+        router = crew.router(network)
     except OSError as error:
         raise MachineLacks(
             f"the kernel offers no NFQUEUE ({error}); run: sudo modprobe nfnetlink_queue"
         ) from error
-    rules.install([link.way.index for link in router.links if link.way.queued], plan.ipv6)
+    network.add_rules()
     return network, router
 
 
@@ -158,8 +158,11 @@ def _serve(caller: Channel) -> None:
     layout = network.layout
     caller.send(
         Built(
-            {"delay": network.delay_backend, "scheduling": "real-time" if realtime else "ordinary"},
-            {node: f"/proc/{process}/fd/{fd}" for node, fd in network.nodes.items()},
+            {
+                "delay": "netem" if network.netem else "nfqueue",
+                "scheduling": "real-time" if realtime else "ordinary",
+            },
+            {node: f"/proc/{process}/fd/{fd}" for node, fd in network.namespaces.items() if node},
             {node: layout.text(address) for node, address in layout.nodes.items()},
             process,
         )
@@ -168,7 +171,7 @@ def _serve(caller: Channel) -> None:
     agents = [router, *(crew.hosts(network, start) if order.for_flows else ())]
     patience = PATIENCE + order.plan.sample * order.plan.dilation
     dropped = _supervise(caller, [_fork(agent) for agent in agents], patience)
-    caller.send(_balance(network, dropped))
+    caller.send(_balance(network, router, dropped))
 
 
 def main() -> None:

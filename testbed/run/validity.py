@@ -79,7 +79,15 @@ class Judge:
         agent, dilation = health.agent, self._plan.dilation
         when = self._since[agent], health.time
         self._since[agent] = health.time
-        for kind in ("elapsed", "cpu", "packets", "unsent", "overflows", "ignored", "waiting_flows"):
+        for kind in (
+            "elapsed",
+            "cpu",
+            "packets",
+            "unsent",
+            "overflows",
+            "ignored",
+            "waiting_flows",
+        ):
             self._add(kind, agent, getattr(health, kind), when)
         self._add("stalled", agent, health.stalled / dilation, when)
         self._add("lateness", agent, health.lateness / dilation, when)
@@ -136,18 +144,28 @@ class Judge:
             packets = max(totals["packets", of], 1.0)
             if kind == "stalled" and amount > SHARE * length:
                 found[key] = f"the {of} agent was stalled for {amount * 1e3:.0f} ms in all"
-            elif kind == "lateness" and amount / packets > max(MEAN_LATENESS, LATENESS_OF_RTT * rtt):
-                found[key] = f"packets left the delay line {amount / packets * 1e3:.1f} ms late on average"
+            elif kind == "lateness" and amount / packets > max(
+                MEAN_LATENESS, LATENESS_OF_RTT * rtt
+            ):
+                found[key] = (
+                    f"packets left the delay line {amount / packets * 1e3:.1f} ms late on average"
+                )
             elif kind == "unsent" and amount > max(SHARE * packets, 10):
                 share = amount / (amount + packets)
                 found[key] = f"the senders never sent {share:.0%} of what their laws allowed"
             elif kind == "overflows":
-                found[key] = f"the {of} agent's sockets or queues overflowed and lost {amount:.0f} packets"
+                found[key] = (
+                    f"the {of} agent's sockets or queues overflowed and lost {amount:.0f} packets"
+                )
             elif kind == "idle" and amount > SHARE * length + self._packet_time(of):
                 name, share = plan.directions[of].name, amount / length
                 found[key] = f'link "{name}" had a queue yet stayed {share:.1%} under its rate'
-            elif kind == "stall drops" and amount > max(SHARE * totals["packets", "router"] / 10, 0.9 * totals["drops", of]):
-                found[key] = f'link "{plan.directions[of].name}" dropped {amount:.0f} packets, only after stalls'
+            elif kind == "stall drops" and amount > max(
+                SHARE * totals["packets", "router"] / 10, 0.9 * totals["drops", of]
+            ):
+                found[key] = (
+                    f'link "{plan.directions[of].name}" dropped {amount:.0f} packets, only after stalls'
+                )
         return found
 
     def _packet_time(self, direction: int) -> float:

@@ -1,6 +1,5 @@
-"""The names, indices and addresses that a plan's parts get. Users' names are never among them."""
+"""The addresses that a plan's nodes and groups get."""
 
-from collections import Counter
 from typing import NamedTuple
 
 from agents.laws.base import Command, Tcp
@@ -9,21 +8,6 @@ from topologies.plan import Plan
 
 EVERYTHING = 10 << 24  # 10.0.0.0/8
 _NODES, _SOURCES, _TARGETS = EVERYTHING + 1, EVERYTHING + (64 << 16), EVERYTHING + (128 << 16)
-NODE_MAC, WIRE_MAC = "02:00:00:00:00:01", "02:00:00:00:00:02"
-
-
-def node_index(direction: int) -> int:
-    """The interface on which a direction's packets leave its source node."""
-    return 3 + 2 * direction
-
-
-def wire_index(direction: int) -> int:
-    """The interface on which they enter the wire. They leave it on that of `direction ^ 1`."""
-    return 2 + 2 * direction
-
-
-def wire_name(direction: int) -> str:
-    return f"w{direction:04x}"
 
 
 class Addresses(NamedTuple):
@@ -40,14 +24,7 @@ class Layout:
         self.ipv6 = plan.ipv6
         self.gateway = "fe80::1" if plan.ipv6 else "10.255.255.254"  # only a neighbour entry
         self.nodes = {node: _NODES + i for i, node in enumerate(plan.nodes)}
-        self.ports: dict[str, list[int]] = {node: [] for node in plan.nodes}
-        self.interfaces = []  # by direction, inside its source node
-        seen: Counter[str] = Counter()
-        for index, way in enumerate(plan.directions):
-            self.interfaces.append(f"eth{seen[way.source]}")
-            seen[way.source] += 1
-            self.ports[way.source].append(index)
-        self.groups = []
+        self.groups: dict[str, Addresses] = {}
         free = _TARGETS
         for index, group in enumerate(plan.groups):
             bits = group.count.bit_length()
@@ -55,7 +32,7 @@ class Layout:
             free = first + (1 << bits)
             # The agents acknowledge a whole group at once, which is no one flow's traffic.
             reply = first if isinstance(group.law, Tcp | Command) else first + group.count
-            self.groups.append(Addresses(_SOURCES + index, first, bits, reply))
+            self.groups[group.name] = Addresses(_SOURCES + index, first, bits, reply)
 
     def text(self, address: int) -> str:
         return address_text(address, self.ipv6)
