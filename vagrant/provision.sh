@@ -119,7 +119,7 @@ if [[ ${1:-} == --where ]]; then
 fi
 
 distribution=$(. /etc/os-release && [[ "$ID ${ID_LIKE:-}" == *ubuntu* ]] && echo ubuntu || echo debian)
-packages=(python3 python3-venv ca-certificates util-linux iptables iproute2 kmod)
+packages=(make python3 python3-venv ca-certificates util-linux iptables iproute2 kmod)
 extras=()
 kernel=false
 for part; do

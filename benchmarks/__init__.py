@@ -1,0 +1,1 @@
+"""Measurements of fluidbed itself. `make bench` and `make papers` run them."""
