@@ -1,1 +1,1 @@
-"""Runs an experiment and makes sense of it."""
+"""Runs an experiment and makes sense of it. `testbed.api` has the functions to call."""

@@ -1,7 +1,12 @@
 """What a user should hear before a run starts."""
 
+import math
+
 from agents.laws.base import Command, Tcp
+from testbed.run import demand, probe
 from topologies.plan import Plan
+
+LIGHT = 10_000  # packets/s that are not worth the second that measuring the machine takes
 
 
 def warnings(plan: Plan) -> list[str]:
@@ -17,4 +22,14 @@ def warnings(plan: Plan) -> list[str]:
 
 
 def on_speed(plan: Plan) -> list[str]:
-    return []
+    load = demand.load(plan)
+    if load / plan.dilation < LIGHT:
+        return []
+    able = probe.packet_rate()
+    needed = math.ceil(load / able)
+    if needed <= plan.dilation:
+        return []
+    return [
+        f"This scenario amounts to about {load:,.0f} packets/s and this machine carries about "
+        f"{able:,.0f}, so it needs a dilation of {needed}: add --set dilation={needed}."
+    ]

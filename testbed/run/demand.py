@@ -51,10 +51,10 @@ def packet_rate(plan: Plan) -> float:
     return max(sum(_rates(plan, phase).values()) for phase in plan.phases)
 
 
-def crossing_rate(plan: Plan) -> float:
-    """The same, with each packet counted once for every link that it crosses."""
+def load(plan: Plan) -> float:
+    """The same, weighted by route: a packet over two links counts 1, and each further link 1/4."""
     return max(
-        sum(rate * len(plan.groups[index].route) for index, rate in _rates(plan, phase).items())
+        sum(rate * (2 + len(plan.groups[i].route)) / 4 for i, rate in _rates(plan, phase).items())
         for phase in plan.phases
     )
 

@@ -32,6 +32,13 @@ def privileged() -> bool:
     return all(int(status["CapEff"], 16) >> bit & 1 for bit in (_CAP_NET_ADMIN, _CAP_SYS_ADMIN))
 
 
+def children(process: int) -> list[int]:
+    try:
+        return [*map(int, Path(f"/proc/{process}/task/{process}/children").read_text().split())]
+    except OSError:
+        return []
+
+
 class Session:
     def __init__(self, plan: Plan, *, for_flows: bool = True) -> None:
         if sys.platform != "linux" or sys.maxsize < 2**32:
@@ -100,10 +107,9 @@ class Session:
         """Return once every process of the run is gone."""
         self._channel.socket.close()
         # A namespace's first process can be waited for only after all the others have gone.
-        with suppress(OSError):
-            pid = self._process.pid
-            for keeper in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
-                os.kill(int(keeper), signal.SIGKILL)
+        for keeper in children(self._process.pid):
+            with suppress(ProcessLookupError):
+                os.kill(keeper, signal.SIGKILL)
         try:
             self._process.wait(5)
         except subprocess.TimeoutExpired:

@@ -137,7 +137,7 @@ class Judge:
 
     def _findings(self, span: Span) -> dict[tuple[str, Any], str]:
         plan, totals, found = self._plan, span.totals, {}
-        length = max(span.stop - span.start, SHORTEST_SPAN)
+        length = max(min(span.stop, self._since["router"]) - span.start, SHORTEST_SPAN)
         rtt = min((plan.base_rtt(group) for group in plan.groups), default=0.0)
         for key, amount in list(totals.items()):
             kind, of = key
@@ -225,7 +225,8 @@ class Judge:
                 "ignored": round(totals["ignored", agent]),
                 "peak_memory_bytes": self._peaks["memory", agent][0],
             }
-            for agent in self._since
+            for agent, reached in self._since.items()
+            if reached
         }
         balance = self.balance._asdict() if self.balance else None
         return {"agents": agents, "steal_s": totals["stolen", None], "balance": balance}

@@ -1,0 +1,6 @@
+def pytest_configure(config):
+    # The entry point is there only when the package is installed.
+    from testbed import pytest_plugin
+
+    if not config.pluginmanager.is_registered(pytest_plugin):
+        config.pluginmanager.register(pytest_plugin)
