@@ -42,6 +42,7 @@ class Law:
 
     name: ClassVar[str] = ""
     series: ClassVar[tuple[str, ...]] = ()  # attributes of the state to record in series.csv
+    price_unit: ClassVar[str] = ""  # of the state's `price`, for the axes of figures
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.__dict__.get("name", cls.__name__)

@@ -13,6 +13,7 @@ class Dual(PriceReader):
     """Sends at a rate that falls exponentially with the price, and faster at short RTTs."""
 
     name = "dual"
+    price_unit = "s"
     control = "rate"
 
     max_rate: float = param(doc="the rate of one flow at zero price", unit="rate", gt=0)

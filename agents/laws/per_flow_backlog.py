@@ -8,6 +8,7 @@ class PerFlowBacklog(PriceSetter):
     """Its price is a virtual backlog, in packets a flow; it needs a `phi` close to 1."""
 
     name = "per-flow-backlog"
+    price_unit = "packets"
     counts_flows = True
 
     per_flow: bool = param(True, "divide by the number of flows; false gives the link of (11)")

@@ -13,6 +13,7 @@ class PlugAndPlay(PriceReader, Utility):
     """Scales its gains by its own RTT, so it needs no network-wide bound. Prices are in packets."""
 
     name = "plug-and-play"
+    price_unit = "packets"
     control = "rate"
 
     K: float = param(5000.0, "weight of the utility; with fairness 1, U = K log x", gt=0)

@@ -11,6 +11,7 @@ class PrimalDual(PriceReader, Utility):
     """Backs off at once as the price rises, and drifts to where U'(x) equals the price."""
 
     name = "primal-dual"
+    price_unit = "s"
 
     alpha: float = param(0.37, "gain of the fast loop; stable under pi/2", gt=0)
     beta: float = param(1.18, "gain of the slow loop", gt=0)

@@ -13,6 +13,7 @@ class QueueingDelay(Utility):
     """Takes the queueing delay for the price, and keeps K packets queued."""
 
     name = "queueing-delay"
+    price_unit = "s"
     signal = "delay"
 
     alpha: float = param(0.37, "gain of the fast loop", gt=0)

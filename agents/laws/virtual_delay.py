@@ -7,6 +7,7 @@ class VirtualDelay(PriceSetter):
     """Its price is the queueing delay, in seconds, that a slightly slower link would have."""
 
     name = "virtual-delay"
+    price_unit = "s"
 
     def gain(self, capacity: float, flows: float) -> float:
         return 1 / (self.target * max(capacity, MIN_RATE))  # a trace's capacity may be zero

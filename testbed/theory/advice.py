@@ -17,6 +17,7 @@ from testbed.theory.stability import Judged
 from topologies.plan import Phase, Plan
 
 READABLE = (0.05, 0.95)  # shares of marks from which a price can be estimated
+LONGEST_LAG = 2.0  # of the estimator, in RTTs
 MOST_OF_A_KIND = 3
 
 Finding = tuple[str, str, str]  # its kind, whom it concerns, and the sentence
@@ -82,10 +83,7 @@ def _instability(part: Judged) -> Iterator[Finding]:
     if part.unknown or min(part.margin, part.margin_with_lag) > 1:
         return
     point = part.point
-    shown = np.union1d(point.bottlenecks, np.flatnonzero(point.adapting)).astype(int)
-    links = [point.network.links[at] for at in shown]
-    names = [f'"{link.name}"' for link in links if link.access_of is None][:4]
-    where = f" at {', '.join(names)}" if names else ""
+    where = part.where
     margins = f"gain margin {part.margin:.3g}, and {part.margin_with_lag:.3g} with lag"
     if part.margin > 1:
         margins = f"gain margin {part.margin_with_lag:.3g} with the lag of estimators and sampling"
@@ -116,7 +114,7 @@ def _estimates(point: Operating) -> Iterator[Finding]:
                 f"cannot estimate the price well; phi = {phi:.5g} would mark half"
             )
             yield "marking", group.name, text
-        if here.window < law.memory / 2:
+        if law.memory / (2 * here.window) > LONGEST_LAG:
             text = (
                 f"{who} have a window of {here.window:.3g} packets, too small for an estimator of "
                 f"{law.memory} marks, which lags by {law.memory / (2 * here.window):.3g} RTTs; "

@@ -46,7 +46,7 @@ def _even_prices(point: Operating) -> Operating:
     dropping = net.by_link(1.0 * (net.hop_drops & net.hop_data)) > 0
     rows = (point.priced & ~point.queued & ~point.full & ~dropping)[point.bottlenecks]
     links, routes = point.bottlenecks[rows], point.routing[rows].T
-    marking = point.marking.copy()
+    marking = point.level.copy()
     marking[links] = np.linalg.lstsq(routes, routes @ marking[links], rcond=1e-10)[0]
     if (marking < 0).any():
         return point
@@ -98,7 +98,8 @@ class Balance:
         point = self.point = self.operating(z, mu)
         rising = self.rising = np.zeros((4, self.n))
         rising[QUEUE] = np.log(point.admitted / point.capacity) - point.overflow
-        rising[QUEUE] -= TIE_BREAK * net.depth
+        # More of it while the smoothing is coarse, so that the path knows early where to go.
+        rising[QUEUE] -= max(TIE_BREAK, min(1e-3, 10 * mu**0.5)) * net.depth
         rising[OVERFLOW] = point.queue / net.buffer - 1
         for kind, at, law in self.laws:
             rising[kind, at] = self.imbalance(law, at, point.link(at))
@@ -107,16 +108,15 @@ class Balance:
     def jacobian(self) -> Any:
         net, point, n = self.network, self.point, self.n
         links, hops = np.arange(n), np.arange(len(net.hop_link))
-        level_slope = np.where(point.priced, 1.0, 1 / (1 - point.mark_prob))
-        prob_slope = np.where(point.priced, 1 - point.mark_prob, 1.0)
+        prob_slope = np.exp(-point.level)
 
         # How the logarithm of each hop's arrival, and of what is admitted of it, moves.
-        dropping = level_slope[net.hop_link] * net.hop_drops
+        dropping = 1.0 * net.hop_drops
         earlier = net.hop_link[net.earlier]
         arrival = self._gather(
             hops, net.hop_source, point.hop_elasticity, len(hops), len(net.count)
         )
-        arrival = arrival @ self._rate_slopes(level_slope, prob_slope) - self._entries(
+        arrival = arrival @ self._rate_slopes(prob_slope) - self._entries(
             len(hops),
             (net.later, MARKING, earlier, dropping[net.earlier]),
             (net.later, OVERFLOW, earlier, np.ones(len(earlier))),
@@ -142,7 +142,7 @@ class Balance:
         blocks = [(i * n + links, j, links, local[i, j]) for i in range(4) for j in range(4)]
         return (whole + self._entries(4 * n, *blocks))[self.free][:, self.free]
 
-    def _rate_slopes(self, level_slope: Array, prob_slope: Array) -> Any:
+    def _rate_slopes(self, prob_slope: Array) -> Any:
         """How the logarithm of each source's rate moves with the unknowns."""
         net, point = self.network, self.point
         source, link = net.hop_source, net.hop_link
@@ -154,7 +154,7 @@ class Balance:
         sums = net.sums_marks[source]
         return self._entries(
             len(net.sources),
-            (source, MARKING, link, by_marks * np.where(sums, prob_slope[link], level_slope[link])),
+            (source, MARKING, link, by_marks * np.where(sums, prob_slope[link], 1.0)),
             (source, OVERFLOW, link, by_marks * np.where(sums, np.exp(-point.overflow[link]), 1.0)),
             (source, QUEUE, link, by_delay * (self.queue_unit / point.capacity)[link]),
             (

@@ -45,56 +45,81 @@ def plus(t: Array, mu: float) -> tuple[Array, Array]:
 
 def solve(problem: Problem) -> Array:
     """The solution, with the variables that are at a bound exactly there."""
-    t = problem.low.copy()
-    for mu in (FIRST_SMOOTHING, 1.0, 1e-5):
-        if (found := _newton(problem, t, mu)) is not None:
-            break
-    else:
-        raise NoModel("the solver found no equilibrium")
-    t, shrink = found, 0.03
+    t, mu = problem.low.copy(), FIRST_SMOOTHING
     while mu > LAST_SMOOTHING:
-        if (found := _newton(problem, t, mu * shrink)) is not None:
-            t, mu, shrink = found, mu * shrink, max(shrink**1.5, 0.01)
-        elif (shrink := shrink**0.4) > 0.9:
+        smoothed = _Smoothed(problem, mu)
+        for method, pace in ((smoothed.newton, 1.0), (smoothed.relax, 1.0), (smoothed.relax, 0.3)):
+            if (found := method(t, pace)) is not None:
+                break
+        else:
             raise NoModel("the solver found no equilibrium")
+        t, mu = found, mu * 0.03
     return np.clip(t, problem.low, problem.high)
 
 
-def _inside(problem: Problem, t: Array, mu: float) -> tuple[Array, Array]:
-    above, rising = plus(t - problem.low, mu)
-    beyond, falling = plus(t - problem.high, mu)
-    return np.minimum(problem.low + above - beyond, problem.high), rising - falling
+class _Smoothed:
+    """The equations at one smoothing mu, in t: z is t brought inside the box."""
 
+    def __init__(self, problem: Problem, mu: float) -> None:
+        self.problem, self.mu = problem, mu
 
-def _newton(problem: Problem, t: Array, mu: float) -> Array | None:
-    def evaluate(t: Array) -> tuple[Array, Array]:
-        z, slope = _inside(problem, t, mu)
-        return problem.residual(z, mu) + (z - t), slope
+    def error(self, t: Array) -> Array:
+        problem = self.problem
+        above, rising = plus(t - problem.low, self.mu)
+        beyond, falling = plus(t - problem.high, self.mu)
+        self.slope = rising - falling
+        z = np.clip(problem.low + above - beyond, problem.low, problem.high)
+        return problem.residual(z, self.mu) + (z - t)
 
-    tolerance = max(TOLERANCE, 0.1 * mu**0.5)
-    error, slope = evaluate(t)
-    for _ in range(60):
+    def solved(self, t: Array, error: Array) -> bool:
         # A variable far from zero, such as a price without bound, carries its own rounding.
-        if np.all(np.abs(error) <= tolerance + 1e-14 * np.abs(t)):
-            return t
-        step = _step(problem.jacobian(), slope, error)
-        size = np.linalg.norm(error)
-        for length in 0.5 ** np.arange(40):
-            error, slope = evaluate(t + length * step)
-            if np.linalg.norm(error) <= (1 - 1e-4 * length) * size:
-                t = t + length * step
-                break
-        else:
-            return None
-    return None
+        tolerance = max(TOLERANCE, 0.1 * self.mu**0.5) + 1e-14 * np.abs(t)
+        return bool(np.all(np.abs(error) <= tolerance))
 
+    def newton(self, t: Array, pace: float) -> Array | None:
+        error = self.error(t)
+        for _ in range(30):
+            if self.solved(t, error):
+                return t
+            step = self.step(self.problem.jacobian(), error, 0.0)
+            size = np.linalg.norm(error)
+            for length in pace * 0.5 ** np.arange(16):
+                error = self.error(t + length * step)
+                if np.linalg.norm(error) <= (1 - 1e-4 * length) * size:
+                    t = t + length * step
+                    break
+            else:
+                return None
+        return None
 
-def _step(jacobian: Any, slope: Array, error: Array) -> Array:
-    diagonal = slope - 1 - 1e-12  # the last term keeps dependent links from making it singular
-    if isinstance(jacobian, np.ndarray):
-        return np.asarray(np.linalg.solve(jacobian * slope + np.diag(diagonal), -error), float)
-    from scipy.sparse import diags_array
-    from scipy.sparse.linalg import spsolve
+    def relax(self, t: Array, pace: float) -> Array | None:
+        """Where Newton stalls, follow dt = error by implicit steps that grow while all is smooth.
+        Unlike a line search, this can pass where the error has a minimum that is not zero."""
+        error, stride = self.error(t), 0.1 * pace
+        for _ in range(400):
+            if self.solved(t, error):
+                return t
+            jacobian, slope = self.problem.jacobian(), self.slope
+            scale = np.abs(t - self.problem.low) + self.mu**0.5
+            for _ in range(40):
+                self.slope = slope
+                step = self.step(jacobian, error, 1 / (stride * scale))
+                after = self.error(t + step)
+                surprise = np.abs(after - step / (stride * scale)).max()
+                if surprise <= 0.5 * pace * np.clip(np.abs(error).max(), 1e-4, 1.0):
+                    break
+                stride /= 3
+            t, error, stride = t + step, after, min(2 * stride, 1e15)
+        return None
 
-    whole = jacobian @ diags_array(slope) + diags_array(diagonal)
-    return np.asarray(spsolve(whole.tocsc(), -error))
+    def step(self, jacobian: Any, error: Array, damping: Array | float) -> Array:
+        # The last term keeps links that depend on each other from making the matrix singular.
+        diagonal = self.slope - 1 - damping - 1e-12
+        if isinstance(jacobian, np.ndarray):
+            whole = jacobian * self.slope + np.diag(diagonal)
+            return np.asarray(np.linalg.solve(whole, -error), float)
+        from scipy.sparse import diags_array
+        from scipy.sparse.linalg import spsolve
+
+        sparse = jacobian @ diags_array(self.slope) + diags_array(diagonal)
+        return np.asarray(spsolve(sparse.tocsc(), -error))

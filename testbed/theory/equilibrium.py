@@ -13,34 +13,33 @@ from testbed.theory.network import Network, blame
 TINY = 1e-200
 LEAST_SIGNAL = 1e-14  # laws may divide by q
 NEGLIGIBLE = 1e-9
-ALL_MARKED = 1 - 1e-12
+ALL_MARKED = 18.0  # the level that stands for a probability of 1
 ENDLESS = 1e5  # a price's level that stands for growth without bound
 
 
 class Operating:
     """An operating point. Link figures are of one lane and source figures of one flow.
 
-    A level is -log(1 - probability): levels add up along a route. `marking` is the level at a
-    link that sets a price, and the probability elsewhere; `overflow` is a level.
+    A level is -log(1 - probability): levels add up along a route. `level` is that of a link's
+    AQM, and `overflow` that of its full buffer.
     """
 
     def __init__(
         self,
         network: Network,
-        marking: Array,
+        level: Array,
         queue: Array,
         overflow: Array,
         capacity: Array,
         mu: float = LEAST_SIGNAL**2,
     ) -> None:
         net = self.network = network
-        self.marking, self.queue, self.overflow, self.capacity = marking, queue, overflow, capacity
+        self.level, self.queue, self.overflow, self.capacity = level, queue, overflow, capacity
         self.log_phi = math.log(net.plan.phi)
         self.priced = np.array(
             [link.aqm is not None and link.aqm.signal == "price" for link in net.links], bool
         )
-        self.mark_prob = np.where(self.priced, -np.expm1(-marking), marking)
-        self.level = np.where(self.priced, marking, -np.log1p(-np.minimum(marking, ALL_MARKED)))
+        self.mark_prob = -np.expm1(-level)
         self.delay = queue / capacity
         self.rtt = net.propagation + net.by_source(self.delay[net.hop_link])
         self.route_level = net.loss_level + net.along_route(self.level + overflow)
@@ -104,12 +103,12 @@ class Operating:
     @cached_property
     def saturated(self) -> np.ndarray:
         """Links whose marking can rise no further."""
-        return self.marking >= np.where(self.priced, ENDLESS, ALL_MARKED)
+        return self.level >= np.where(self.priced, ENDLESS, ALL_MARKED)
 
     @cached_property
     def regulating(self) -> np.ndarray:
         """Links whose marking is free to move both ways."""
-        return (self.marking > NEGLIGIBLE) & ~self.saturated
+        return (self.level > NEGLIGIBLE) & ~self.saturated
 
     @cached_property
     def full(self) -> np.ndarray:
@@ -135,7 +134,9 @@ class Operating:
         """Indices of the congested links that carry the data of a responsive source."""
         net = self.network
         used = net.by_link(1.0 * (net.hop_data & net.responsive[net.hop_source])) > 0
-        return np.flatnonzero(used & (self.regulating | self.queued | self.full))
+        # A link that could still speed up holds its small queue by choice.
+        congested = self.regulating | self.full | (self.queued & ~self.adapting)
+        return np.flatnonzero(used & congested)
 
     @cached_property
     def routing(self) -> Array:

@@ -30,6 +30,15 @@ class Judged:
     omega: Array | None = None
     loci: tuple[Spectrum, ...] = ()  # without lag and with it
 
+    @property
+    def where(self) -> str:
+        """The words that tell this part from the others, such as ' at "core"'."""
+        point = self.point
+        shown = np.union1d(point.bottlenecks, np.flatnonzero(point.adapting)).astype(int)
+        links = [point.network.links[at] for at in shown]
+        names = [f'"{link.name}"' for link in links if link.access_of is None]
+        return f" at {', '.join(names[:4])}{' and others' * (len(names) > 4)}" if names else ""
+
 
 def judge(point: Operating) -> Judged:
     judged = Judged(point)
@@ -79,7 +88,12 @@ def summarize(solved: Solved, parts: list[Judged]) -> dict[str, Any]:
     result["verdict"] = _verdict(result) if proven or unknown else "stable: no law is in a loop"
     gains = [part.point.routing_gain for part in parts]
     result["routing_gain"] = min((gain for gain in gains if gain is not None), default=None)
-    result["conditions"] = [asdict(each) for part in parts for each in part.conditions]
+    several = sum(bool(part.conditions) for part in parts) > 1
+    result["conditions"] = [
+        asdict(each) | {"text": each.text + (f",{part.where}" if several and part.where else "")}
+        for part in parts
+        for each in part.conditions
+    ]
     if result["stable"] is None:
         result["no_prediction"] = unknown[0]
     return result

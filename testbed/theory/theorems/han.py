@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from agents.laws.base import Array
-from agents.laws.model import Spectrum
 from agents.laws.pi import Pi
 from agents.laws.red import Red
 from agents.laws.tcp import KernelTcp
 from testbed.theory import nyquist
 from testbed.theory.equilibrium import Operating
 from testbed.theory.theorems.condition import Condition, Members, Theorem
+from testbed.theory.theorems.quotient import Quotient
 
 
 class Model:
@@ -74,9 +75,8 @@ class Model:
         top = 2 * constant * self.N.min() ** 3 * self.sigma_squared
         return float(top / (len(self.C) * self.T.max() ** 4 * self.C.max() ** 3))
 
-    def _sets(self, omega: Array) -> Iterator[tuple[Spectrum, float, Spectrum, float]]:
-        """At each frequency, the best S(omega) = (hull of corners + disc) / segment, and how far
-        along the negative real axis it reaches."""
+    def _sets(self, omega: Array) -> Iterator[list[Quotient]]:
+        """S(omega) at each frequency, for three choices of the theorem's free d."""
         point, members, net, s = self.point, self.members, self.point.network, 1j * omega
         f = np.array(
             [
@@ -100,43 +100,30 @@ class Model:
             routing[rows, columns] = self.R_tilde[rows, columns] * np.exp(-here * delays)
             least = np.linalg.eigvalsh(routing @ routing.conj().T)[0]
             ends = here + self.poles[[0, -1]]
-            options = []
-            for choice in (d[k, np.abs(d[k]).argmax()], d[k].mean(), 0.0):
-                corners = choice * np.concatenate([f[k], least * f[k]])
-                radius = float(np.abs(f[k]).max() * np.abs(d[k] - choice).max())
-                options.append((corners, radius, ends, _reach(corners, radius, ends)))
-            yield min(options, key=lambda option: option[3])
+            middle = ends.mean()  # dividing through by it leaves the set as it is
+            yield [
+                Quotient(
+                    choice * np.concatenate([f[k], least * f[k]]) / middle,
+                    float(np.abs(f[k]).max() * np.abs(d[k] - choice).max() / abs(middle)),
+                    ends / middle,
+                )
+                for choice in (d[k, np.abs(d[k]).argmax()], d[k].mean(), 0.0)
+            ]
 
     def reach(self) -> float:
         """The largest t for which -t lies in some S(omega)."""
         s = nyquist.contour(self.T.min(), self.T.max(), len(self.C))[nyquist.ARC :]
-        return max(each[3] for each in self._sets(s.imag))
+        # A thin set can cross the axis between two frequencies, so join each set to the next.
+        return max(
+            min(one.joined(other).reach() for one, other in zip(*neighbours, strict=True))
+            for neighbours in pairwise(self._sets(s.imag))
+        )
 
     def outlines(self) -> dict[str, Any]:
         """The convex hull of S(omega), at frequencies about the crossover."""
         omega = np.geomspace(0.015 / self.T.max(), math.pi / self.T.min(), 40)
-        directions = np.exp(2j * math.pi * np.arange(48) / 47)
-        outlines = []
-        for corners, radius, ends, _ in self._sets(omega):
-            numerator = _farthest(corners, directions) + radius * directions
-            quotient = numerator[:, None] / np.linspace(*ends, 7)
-            outlines.append(_farthest(quotient.ravel(), directions))
-        return {"omega": omega, "outline": np.array(outlines)}
-
-
-def _farthest(points: Spectrum, directions: Spectrum) -> Spectrum:
-    return points[(directions.conj()[:, None] * points).real.argmax(axis=1)]
-
-
-def _reach(corners: Spectrum, radius: float, ends: Spectrum) -> float:
-    """-t is in S if the numerator meets -t times the segment. Both are convex, so every line
-    between them bounds t; a sample of lines can only err on the safe side."""
-    angles = np.angle(ends)
-    shares = (1 - np.cos(np.linspace(0, math.pi, 62)[1:-1])) / 2
-    low, high = angles.max() - math.pi / 2, angles.min() + math.pi / 2
-    normals = -np.exp(-1j * (low + shares * (high - low)))[:, None]
-    support = (normals * corners).real.max(axis=1) + radius
-    return max(0.0, float((support / (normals * -ends).real.min(axis=1)).min()))
+        best = (min(choices, key=Quotient.reach) for choices in self._sets(omega))
+        return {"omega": omega, "outline": np.array([each.outline() for each in best])}
 
 
 def conditions(point: Operating) -> list[Condition]:
