@@ -22,7 +22,7 @@ OF_ALL = {
 
 def write_comparison(table: Differences, path: Path) -> Path:
     results = table.results
-    links = _commonest([result.busy_links for result in results])
+    links = _commonest([result.outline.shared_links(result.busy_links) for result in results])
     groups = _commonest([[group.name for group in result.outline.groups] for result in results])
     write_whole(path.with_suffix(".csv"), table.to_csv())
     with styled():

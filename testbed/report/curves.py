@@ -98,12 +98,14 @@ class Curves:
         if not self.packets or not (rates > 0).any():
             return rates
         half = min(15, int(EVEN_PACKETS * packet / np.median(rates[rates > 0]) / 2))
-        rolling = pd.Series(rates).rolling(2 * half + 1, center=True, min_periods=1)
-        # Samples far from their neighbours belong to a step, and must not drag the mean.
-        median = rolling.median().to_numpy()
-        near = pd.Series(np.where(abs(rates - median) <= 1.01 * packet, rates, math.nan))
-        level = near.rolling(2 * half + 1, center=True, min_periods=1).mean().to_numpy()
-        return np.where(abs(level - rates) <= packet, level, rates)
+        padded = np.pad(rates, half, constant_values=math.nan)
+        moves, counts = np.zeros(len(rates)), np.zeros(len(rates))
+        for shift in range(2 * half + 1):
+            apart = padded[shift : shift + len(rates)] - rates
+            near = abs(apart) <= 1.001 * packet  # a neighbour further off is a real change
+            moves += np.where(near, apart, 0.0)
+            counts += near
+        return rates + moves / np.maximum(counts, 1)
 
 
 def across(rows: Rows, column: str) -> Curve:

@@ -33,7 +33,7 @@ OF_LINKS = {
     "price": ("price", "Price", "Price", ""),
     "mark_prob": ("marking", "Marking", "Marking", "probability"),
     "utilization": ("utilization", "Utilization", "Utilization", "share of capacity"),
-    "capacity": ("capacity", "Capacity and throughput", "Capacity", "bit/s"),
+    "capacity": ("capacity", "Capacity and throughput", "Rate", "bit/s"),
     "drops": ("drops", "Drops", "Drops", "packets/s"),
 }
 
@@ -51,7 +51,9 @@ def price_unit(*results: Result) -> str:
 
 def over_time(result: Result) -> Iterator[Drawing]:
     outline, measured, fluid = result.outline, curves_of(result), _overlay(result)
-    links = result.busy_links
+    links = list(outline.shared_links(result.busy_links))
+    if len(links) > len(COLOURS) // 2:  # the strong colours go to the bottlenecks
+        links.sort(key=lambda link: -np.nan_to_num(result.metric("utilization", link=link)))
     link_prices = any(measured.of_link(link, "price") for link in links)
     for metric, (name, title, quantity, unit) in OF_GROUPS.items():
         if metric == "total_rate" and all(group.count == 1 for group in outline.groups):
@@ -69,7 +71,19 @@ def over_time(result: Result) -> Iterator[Drawing]:
         ]
         if figure := time_chart(lines, outline, quantity, unit or price_unit(result)):
             yield Drawing(name, title, figure)
-    for metric, (name, title, quantity, unit) in OF_LINKS.items():
+    # Access links have many lanes, whose sum would dwarf the shared links' figures.
+    access = [link for link in result.busy_links if link not in links]
+    charts = [(links, metric, *words) for metric, words in OF_LINKS.items()]
+    charts += [
+        (
+            access,
+            "queue",
+            "access-queue",
+            "Queues of access lanes, added up",
+            *OF_LINKS["queue"][2:],
+        )
+    ]
+    for names, metric, name, title, quantity, unit in charts:
         lines = [
             Line(
                 link,
@@ -78,7 +92,7 @@ def over_time(result: Result) -> Iterator[Drawing]:
                 _levels(result, Subject(link=link), metric),
                 measured.of_link(link, "rate") if metric == "capacity" else Curve(),
             )
-            for link in links
+            for link in names
         ]
         if metric in ("drops", "mark_prob") and not any(x.measured.top > 0 for x in lines):
             continue

@@ -41,8 +41,7 @@ def write_report(result: Result) -> Path:
         plots = pictures(
             [*figures.over_time(result), *figures.completion_times(finite)], result.path
         )
-        loci, loci_note = stability_plots(result)
-        stability = pictures(loci, result.path)
+        stability = pictures(stability_plots(result), result.path)
     return render(
         "report.html",
         result.path / "report.html",
@@ -54,7 +53,6 @@ def write_report(result: Result) -> Path:
         network=network,
         plots=plots,
         stability=stability,
-        loci_note=loci_note,
         overlay_note=result.theory.get("overlay", {"note": "The folder holds no theory."})["note"],
         evidence=to_json(result.run.get("evidence")).decode(),
         link_columns=LINK_COLUMNS,

@@ -64,13 +64,12 @@ def legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
 
 
 def save(figure: Figure, folder: Path, name: str) -> bytes:
-    """Write NAME.png and NAME.pdf, and return the figure as SVG for a page."""
+    """Write NAME.png, NAME.pdf and NAME.svg, and return the SVG for a page."""
     for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None}), ("svg", {"Date": None})):
         content = io.BytesIO()
         figure.savefig(content, format=kind, metadata=metadata)
         figure.set_layout_engine(None)  # laying out once is enough, and takes half the time
-        if kind != "svg":
-            write_whole(folder / f"{file_name(name)}.{kind}", content.getvalue())
+        write_whole(folder / f"{file_name(name)}.{kind}", content.getvalue())
     return content.getvalue()
 
 

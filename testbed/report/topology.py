@@ -100,6 +100,8 @@ def _place(graph: nx.Graph, senders: list[str]) -> dict[str, Array]:
     if len(graph) > 2:
         points = points @ np.linalg.svd(points, full_matrices=False)[2].T
     points /= np.ptp(points[:, 0]) or 1.0
+    if np.ptp(points[:, 1]) < 0.05:
+        points[:, 1] = 0  # a chain
     if sum(x for node, (x, _) in zip(graph, points, strict=True) if node in senders) > 0:
         points[:, 0] *= -1
     return dict(zip(graph, points, strict=True))

@@ -33,7 +33,7 @@ def load_table(folder: Path, table: str) -> pd.DataFrame:
         frame = pd.read_csv(
             io.BytesIO(data or COLUMNS[table].encode()),
             usecols=columns,
-            dtype={column: "category" if column in names else float for column in columns},
+            dtype={column: str if column in names else float for column in columns},
             keep_default_na=False,  # a group may be called NA
             na_values={column: [""] for column in columns if column not in names},
         )
@@ -44,7 +44,9 @@ def load_table(folder: Path, table: str) -> pd.DataFrame:
     except ValueError as error:
         raise damaged(path, error) from error
     for column in names:
-        frame[column] = frame[column].cat.rename_categories(from_cell).astype(str)
+        guarded = {cell: from_cell(cell) for cell in frame[column].unique()}
+        if any(cell != name for cell, name in guarded.items()):
+            frame[column] = frame[column].map(guarded)
     return frame
 
 

@@ -51,7 +51,7 @@ class Measured:
         rates = {link.name: np.nansum(samples.of(link.name)["rate_bps"]) for _, link in recorded}
         return [
             link.name
-            for hop, link in sorted(recorded, key=lambda each: each[1].access_of is not None)
+            for hop, link in recorded
             if hop in routed
             or link.capacity
             or rates[link.name] > 0.2 * max(rates.values())  # a command may send the other way

@@ -60,7 +60,7 @@ class Outline:
                 *(way.name, way.source, way.target, way.rate, way.delay, way.buffer),
                 *(_name(way.aqm), _name(way.capacity), way.access_of, way.lanes),
                 traced=way.trace is not None,
-                price_unit=getattr(way.aqm, "price_unit", ""),
+                price_unit=way.aqm.price_unit if way.aqm else "",
             )
             for way in plan.directions
         ]
@@ -70,7 +70,7 @@ class Outline:
                 *(group.start, group.stop, plan.base_rtt(group)),
                 finite=group.size is not None or group.arrivals is not None,
                 alike=group.arrivals is None,
-                price_unit=getattr(group.law, "price_unit", ""),
+                price_unit=group.law.price_unit,
             )
             for group in plan.groups
         ]
@@ -83,6 +83,11 @@ class Outline:
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
+
+    def shared_links(self, names: list[str]) -> list[str]:
+        """Those of these links that are not access links, or all of them if every one is."""
+        access = {link.name for link in self.links if link.access_of is not None}
+        return [name for name in names if name not in access] or names
 
     def active(self, time: float) -> list[GroupOutline]:
         return [group for group in self.groups if group.start_s <= time < group.stop_s]

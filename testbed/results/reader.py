@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from pydantic import TypeAdapter, ValidationError
 
 from testbed.errors import BadInput
 from testbed.results import samples, summary
 from testbed.results.expectations import judge
 from testbed.results.files import FORMAT, THEORY, plain
-from testbed.results.load import damaged, load_json, load_table
+from testbed.results.load import load_json, load_table
 from testbed.results.measured import Measured
 from testbed.results.outline import Outline
 from testbed.results.predicted import Predicted
+from testbed.results.shapes import RunFile, TheoryFile, checked
 from testbed.results.subject import Subject
 from topologies import units
 from topologies.errors import suggest
@@ -119,7 +119,10 @@ class Result:
 
     @cached_property
     def theory(self) -> dict[str, Any]:
-        return load_json(self.path / THEORY) if (self.path / THEORY).exists() else {}
+        file = self.path / THEORY
+        content = load_json(file) if file.exists() else {}
+        checked(file, content, TheoryFile)
+        return content
 
     @cached_property
     def predicted(self) -> Predicted:
@@ -181,17 +184,9 @@ def read_result(folder: Path | str) -> Result:
         )
     run = load_json(file)
     version = run.get("format")
-    if not isinstance(version, int) or version < 1 or not isinstance(run.get("status"), str):
-        raise damaged(file, "it has no format or no status")
-    if version > FORMAT:
+    if isinstance(version, int) and version > FORMAT:
         raise BadInput(
             f"{path} is in format {version}, and this fluidbed reads up to format {FORMAT}; "
             "upgrade fluidbed"
         )
-    try:
-        outline = TypeAdapter(Outline).validate_python(run.get("outline"))
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, ("outline", *first["loc"])))
-        raise damaged(file, f"{place}: {first['msg']}") from error
-    return Result(path, run, outline)
+    return Result(path, run, checked(file, run, RunFile).outline)

@@ -47,6 +47,7 @@ def _phase(phase: Span, measured: Measured, predicted: Predicted) -> dict[str, A
         "groups": {group.name: entry(Subject(groups=(group.name,))) for group in active},
         "all": entry(Subject()) if active else {},
         "stability": theory.get("stability"),
+        "notes": theory.get("notes", []),
         "no_prediction": theory.get("no_prediction"),
     }
 

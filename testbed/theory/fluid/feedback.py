@@ -40,8 +40,9 @@ class ReturnPath:
 
     def enter(self, to_hop: Array, base_rtt: Array) -> None:
         self.known[TRUE_RTT] = np.maximum(base_rtt, 1e-6)
-        # Without lag, take back the half step by which each of the two laws' outputs is late.
-        self._back = base_rtt[self.layout.hop_flow] - to_hop - (0 if self.lag else self.step)
+        # Stepping makes a law late by half a step if it integrates, and by a whole one if not.
+        # Without lag, take back what a loop of two laws typically loses.
+        self._back = base_rtt[self.layout.hop_flow] - to_hop - (0 if self.lag else 1.25 * self.step)
 
     def begin(self, sent: History) -> None:
         """Take the past as steady, and the senders as having once seen their paths empty."""

@@ -71,6 +71,7 @@ class FluidModel:
                     if monotonic() > deadline:
                         return
             yield self.plan.duration if self.steps == last else self.steps * self.step
+            self.schedule.turn(self.steps * self.step)
 
     def delivered(self) -> Array:
         """Packets that have reached each flow's receiver, counted from some fixed moment."""

@@ -45,6 +45,7 @@ class Queues:
         self.controllers: list[Controller] = []
         self.ways = [plan.directions[index] for index in layout.direction]
         self._traces = [(queue, way.trace) for queue, way in enumerate(self.ways) if way.trace]
+        self._offered = {queue: 0.0 for queue, _ in self._traces}  # bytes, so far
         self._buffer = np.array([way.buffer for way in self.ways])
         self._backlog = np.zeros(len(layout.hop_flow))
         self._rng = np.random.default_rng(plan.seed)
@@ -163,8 +164,9 @@ class Queues:
 
     def _follow(self, queue: int, trace: Deliveries, time: float) -> None:
         size = self.layout.plan.packet_size
-        done = trace.until(time)
-        self.capacity[queue] = max(TINY, (trace.until(time + self.step) - done) / size / self.step)
+        # Each step starts where the last ended, or rounding would repeat or skip a delivery.
+        done, self._offered[queue] = self._offered[queue], trace.until(time + self.step + 1e-9)
+        self.capacity[queue] = max(TINY, (self._offered[queue] - done) / size / self.step)
         # An arrival waits until the trace has delivered what is ahead of it, outages included.
         rounds, rest = divmod(done + self.queue.item(queue) * size, float(trace.total[-1]))
         place = min(int(np.searchsorted(trace.total, rest)), len(trace.total) - 1)

@@ -28,10 +28,11 @@ class Sampler:
         steps, self._steps = model.steps - self._steps, model.steps
         per_second = model.plan.packet_bits / (steps * model.step)
         delivered = np.maximum(model.delivered(), self._delivered)
+        packets = self._credit(delivered - self._delivered)
         counts = model.back.known[[sources.MARKED, sources.LOST]]
         self._flows = np.array(
             [
-                (delivered - self._delivered) * per_second,
+                packets * per_second,
                 model.back.known[sources.RTT],
                 model.sources.recorded("window"),
                 model.sources.recorded("price"),
@@ -39,7 +40,6 @@ class Sampler:
             ]
         )
         self._delivered, self._counts = delivered, counts
-        self._ran, model.schedule.ran = model.schedule.ran, model.schedule.active > 0
         self._take_links(steps, per_second)
 
     def flows(self) -> Iterator[tuple[int, Index, list[Any]]]:
@@ -66,22 +66,31 @@ class Sampler:
 
     def completions(self) -> Iterator[tuple[int, int, float, float, float]]:
         layout, schedule = self.model.layout, self.model.schedule
-        done, schedule.completions = schedule.completions, []
-        for flow, start, size, took in done:
-            group = int(layout.group[flow])
-            first = flow - int(layout.flows_of[group][0])
+        for flow, start, size, took in schedule.completions:
+            first = int(schedule.number[flow])
             for index in range(first, first + int(layout.copies[flow])):
-                yield group, index, start, size, took
+                yield int(layout.group[flow]), index, start, size, took
+
+    def _credit(self, packets: Array) -> Array:
+        """A finite flow's rows add up to its size, though fluid leaves a queue with a long tail."""
+        schedule = self.model.schedule
+        if not schedule.finite:
+            return packets
+        packets = np.minimum(packets, schedule.owed)
+        done = [completion.flow for completion in schedule.completions]
+        packets[done] = schedule.owed[done]
+        schedule.owed -= packets
+        return packets
 
     def _active(self) -> Iterator[tuple[int, Index, Index | int]]:
-        layout = self.model.layout
-        for group in np.unique(layout.group[self._ran]).tolist():
+        layout, schedule = self.model.layout, self.model.schedule
+        for group in sorted(set(layout.group[schedule.ran].tolist())):
             flows, members = layout.flows_of[group], self.model.plan.groups[group]
             if members.arrivals is None:
                 yield group, np.arange(members.count if self._expand else 1), int(flows[0])
             else:
-                places = np.flatnonzero(self._ran[flows])
-                yield group, places, flows[places]
+                flows = flows[schedule.ran[flows]]
+                yield group, schedule.number[flows], flows
 
     def _take_links(self, steps: int, per_second: float) -> None:
         model, links = self.model, self.model.queues

@@ -18,16 +18,21 @@ class Completion(NamedTuple):
     took: float
 
 
-START, STOP, COMPLETE = range(3)
+START, STOP, COMPLETE, RETRY = range(4)
 
 
 class Schedule:
+    """As on real packets, a flow's place is free again once the flow's last sample has ended."""
+
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.active = np.zeros(layout.flows)  # 1 or 0
         self.ran = np.zeros(layout.flows, bool)  # at any time since the last sample
         self.completions: list[Completion] = []
+        self.number = np.zeros(layout.flows, np.intp)  # in order of arrival within the group
+        self.owed = np.full(layout.flows, math.inf)  # packets not yet reported as delivered
         self.finite = False
+        self._begun = [0] * len(layout.flows_of)
         self._unsent = np.full(layout.flows, math.inf)  # packets
         self._job: dict[int, tuple[float, float]] = {}  # by flow: its arrival and size
         self._waiting: list[deque[tuple[float, float]]] = [deque() for _ in layout.flows_of]
@@ -58,17 +63,27 @@ class Schedule:
             elif kind == STOP:
                 self._waiting[group].clear()
                 self.active[flows] = 0
-            elif self.active[index]:
+            elif kind == COMPLETE and self.active[index]:
                 start, size = self._job[index]
                 self.completions.append(Completion(index, start, size, time - start))
                 self.active[index] = 0
-            while self._waiting[group] and not self.active[flows].all():
-                flow = int(flows[self.active[flows].argmin()])
+            while self._waiting[group] and not self.ran[flows].all():
+                flow = int(flows[self.ran[flows].argmin()])
+                self.number[flow] = self._begun[group]
+                self._begun[group] += 1
                 self._job[flow] = self._waiting[group].popleft()
                 self._unsent[flow] = self._job[flow][1] / self.layout.plan.packet_size
+                self.owed[flow] = self._unsent[flow]
                 self.active[flow], self.ran[flow] = 1, True
                 started.append(flow)
         return started
+
+    def turn(self, time: float) -> None:
+        """Begin a new sample."""
+        self.ran, self.completions = self.active > 0, []
+        for group, waiting in enumerate(self._waiting if self.finite else ()):
+            if waiting:
+                heapq.heappush(self._events, (time, RETRY, group, 0.0))
 
     def limit(self, wanted: Array, kept: Array, rtt: Array, time: float, step: float) -> Array:
         """What flows send in a step. What is lost is sent again; the last ACK takes an RTT."""
