@@ -30,6 +30,7 @@ _NOTHING = TcpInfo(0, 0, 0, 0, 0, 0, 0, 0.0)
 class Connection:
     def __init__(self, flow: Flow, sender: socket.socket, left: float) -> None:
         self.flow, self.left = flow, left
+        self.counted = 0.0  # IP bytes
         self.sender: socket.socket | None = sender
         self.receiver: socket.socket | None = None
         self.sending = self.receiving = self.sent_before = self.received_before = _NOTHING
@@ -161,9 +162,12 @@ class TcpHosts(Agent):
         limited -= was_sending.rwnd_limited_us + was_sending.sndbuf_limited_us
         share = limited * 1e-6 / (span * self.settings.dilation)
         self.health.buffer_limited = max(self.health.buffer_limited, min(share, 1.0))
-        packets = (receiving.bytes_received - was_receiving.bytes_received) / self._payload
+        # Not the bytes read: those wait behind a lost segment, then come faster than any link.
+        total = (receiving.segments_in - sending.duplicates) * self.settings.packet_size
+        arrived = max(0.0, min(total, connection.flow.size) - connection.counted)
+        connection.counted += arrived
         return (
-            packets * 8 * self.settings.packet_size / span,
+            8 * arrived / span,
             sending.rtt_us * 1e-6 / self.settings.dilation or math.nan,
             sending.window,
             math.nan,

@@ -5,18 +5,18 @@ import socket
 import struct
 from typing import NamedTuple
 
-_FIELDS = struct.Struct("16xI48xI8xI16xI24xQ48xQQ")
+_FIELDS = struct.Struct("68xI8xI16xI48xI20xQQ24xI")
 _RECEIVED_CE = struct.Struct("248xI")  # from Linux 6.18
 
 
 class TcpInfo(NamedTuple):
-    mss: int
     rtt_us: int
     window: int
     retransmitted: int
-    bytes_received: int
+    segments_in: int  # with data, in any order, duplicates too
     rwnd_limited_us: int
     sndbuf_limited_us: int
+    duplicates: int  # segments that the other side said it got twice
     received_ce: float  # NaN on a kernel that does not count it
 
 
