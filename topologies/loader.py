@@ -82,7 +82,7 @@ def _parse(text: str, file: str) -> dict[str, Any]:
     lines = text.rstrip().split("\n")
     found = re.match(r"line (\d+)", position)
     number = min(int(found[1]), len(lines)) if found else len(lines)
-    line = lines[number - 1].strip(" \t")
+    line = lines[number - 1].strip(" \t")[:300]  # the patterns below are slow on long lines
     problem = f"not valid TOML ({reason[:1].lower()}{reason[1:]}); {_syntax_fix(line, reason)}"
     raise ScenarioError(problem, where=f"{file}, line {number}")
 

@@ -105,7 +105,6 @@ def _used(rate: float, capacity: float) -> str:
 
 
 def _busiest(progress: "Progress", room: int) -> dict[str, tuple[float, float, float, float]]:
-    """Without the directions that carry little but ACKs."""
     loads = {
         name: rate / capacity if capacity > 0 else 1.0
         for name, (rate, capacity, _, _) in progress.links.items()
@@ -113,7 +112,7 @@ def _busiest(progress: "Progress", room: int) -> dict[str, tuple[float, float, f
     return _top(
         progress.links,
         room,
-        {name: load for name, load in loads.items() if load > 0.2 or not name.endswith(":reverse")},
+        {name: load for name, load in loads.items() if output.carries_data(name, load)},
     )
 
 

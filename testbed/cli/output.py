@@ -104,5 +104,10 @@ def draw(renderable: "RenderableType") -> None:
     print(re.sub(r" +$", "", captured.get(), flags=re.M), end="")
 
 
+def carries_data(link: str, utilization: float) -> bool:
+    """False for a reverse direction that has little but ACKs, which a terminal has no room for."""
+    return utilization > 0.2 or not link.endswith(":reverse")
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from testbed.cli.output import Cell, draw, say, table
+from testbed.cli.output import Cell, carries_data, draw, say, table
 from testbed.results.units import percent, show, unit_of
 from topologies.errors import brief
 
@@ -42,8 +42,9 @@ def conclude(result: "Result") -> None:
 
 
 def _phase(phase: dict[str, Any]) -> Iterator[Sequence[Cell]]:
-    links = {name: link for name, link in phase["links"].items() if _carries_data(name, link)}
-    busiest = sorted(links, key=lambda name: -_measured(links[name], "utilization"))[:MOST_LINKS]
+    loads = {name: _measured(link, "utilization") for name, link in phase["links"].items()}
+    links = {name: link for name, link in phase["links"].items() if carries_data(name, loads[name])}
+    busiest = sorted(links, key=lambda name: -loads[name])[:MOST_LINKS]
     groups = list(phase["groups"])
     subjects = [
         *((name, links[name], _of_link(links[name])) for name in links if name in busiest),
@@ -66,10 +67,6 @@ def _phase(phase: dict[str, Any]) -> Iterator[Sequence[Cell]]:
 
 def _measured(entry: dict[str, Any], metric: str) -> float:
     return entry.get(metric, {}).get("measured") or 0.0
-
-
-def _carries_data(name: str, link: dict[str, Any]) -> bool:
-    return not name.endswith(":reverse") or _measured(link, "utilization") > 0.2
 
 
 def _of_link(link: dict[str, Any]) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from testbed.cli.options import ScenarioName, Settings, planned
-from testbed.cli.output import draw, say, table
+from testbed.cli.output import carries_data, draw, say, table
 from testbed.errors import BadInput
 from testbed.results.units import show
 
@@ -51,13 +51,17 @@ def predict(
         if phase.get("no_prediction"):
             say(f"No prediction: {phase['no_prediction']}")
             continue
-        links = phase["links"].items()
+        links = {name: link for name, link in phase["links"].items() if _matters(name, link)}
         _figures("One flow of", phase["flows"], _FLOWS)
-        _figures("Link", {name: link for name, link in links if link.get("rate_bps") != 0}, _LINKS)
+        _figures("Link", links, _LINKS)
         for line in _stability(phase.get("stability") or {}):
             say(line)
         for note in phase.get("notes", ()):
             say(f"Note: {note}")
+
+
+def _matters(name: str, link: dict[str, Any]) -> bool:
+    return carries_data(name, (link.get("rate_bps") or 0) / (link.get("capacity_bps") or 1))
 
 
 def _figures(what: str, entries: dict[str, Any], columns: dict[str, tuple[str, str]]) -> None:
@@ -81,8 +85,13 @@ def _stability(stability: dict[str, Any]) -> Iterator[str]:
             f"{words} {show(stability.get(key), digits=3)}" for words, key in _MARGINS.items()
         )
         yield f"Stability: {stability['verdict']} ({', '.join(figures)})"
-    for condition in stability.get("conditions", ()):
-        yield f"  {condition['text']}"
+    yield from dict.fromkeys(map(_condition, stability.get("conditions", ())))
+
+
+def _condition(condition: dict[str, Any]) -> str:
+    outcome = {True: "holds", False: "fails"}.get(condition["holds"], "n/a")
+    sides = f"{show(condition['left'])} {condition['relation']} {show(condition['right'])}"
+    return f"  {outcome:5}  {condition['theorem']}: {condition['text']}: {sides}"
 
 
 def design(

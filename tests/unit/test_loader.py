@@ -138,11 +138,12 @@ def test_the_line_is_found_inside_a_list_of_many_lines(file):
     [
         (TEXT.encode("cp1252"), "line 12: byte 0xfc is not UTF-8"),
         (b"\x1f\x8b\x08", "compressed"),
+        (b"a" * 200_000 + b" b", "line 1: not valid TOML"),
         (b"", "duration is missing"),
         (b"a = " + b"[" * 5000, "nest too deeply"),
         (b"#" * (limits.SCENARIO_BYTES + 1), "over the limit of 4 MB"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_an_unusable_file_is_refused_with_the_cause(file, content, says):
     file.write_bytes(content)

@@ -97,7 +97,7 @@ def _names(graph: nx.MultiGraph, notes: list[str]) -> dict[Hashable, str]:
 
 def speed_in(text: str) -> float | None:
     """The bit/s that a label such as OC-192c, 2x10GE or 155 Mbps gives, if it gives just one."""
-    text = text.lower()
+    text = text[:200].lower()
     times = re.match(r"\s*(\d{1,3})\s*[x×*]\s*", text)
     text = text[times.end() :] if times else text
     if re.search(r"\d\s*(-|–|to|/)\s*\d|[<>]", text):  # a range

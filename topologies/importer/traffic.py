@@ -9,6 +9,7 @@ from itertools import chain
 import networkx as nx
 
 from agents.laws.primal_dual import PrimalDual
+from agents.laws.virtual_delay import VirtualDelay
 from topologies import units
 from topologies.importer.network import MEDIAN_RATE, Wire
 from topologies.plan import Direction
@@ -16,6 +17,7 @@ from topologies.routing import Routes
 
 PACKET_BITS = 8 * 1500
 PRICE = 0.05  # marks half of the packets at the default phi, where the estimator is best
+ROUTE_PRICE = 0.12  # the most on one route: it marks 81%
 WINDOW = 20  # packets: the estimator then lags by less than a round trip
 LONGEST_HOST_DELAY = 0.1
 
@@ -37,27 +39,28 @@ class Traffic:
 
 
 def sample_traffic(wires: list[Wire], count: int, seed: int, notes: list[str]) -> Traffic:
+    """Works back from an equilibrium with max-min rates and one price at every full link."""
     groups = _choose(wires, count, random.Random(seed))
-    users: dict[int, set[int]] = defaultdict(set)
-    for number, group in enumerate(groups):
-        for index in group.route:
-            users[index].add(number)
+    rates, full = _fill(wires, groups)
+    crossed = [len(full.intersection(group.route)) for group in groups]
+    most = max(crossed)
+    price = min(PRICE, ROUTE_PRICE / most)
     longest = 0.0
-    for group in groups:
-        share = min(wires[i // 2].rate / PACKET_BITS / len(users[i]) for i in group.route)
+    for group, rate, bottlenecks in zip(groups, rates, crossed, strict=True):
         one_way = sum(wires[i // 2].delay for i in group.route)
-        lacking = min(WINDOW / share / 2 - one_way, LONGEST_HOST_DELAY)
-        group.weight = PRICE * share
+        lacking = min(WINDOW / rate / 2 - one_way, LONGEST_HOST_DELAY)
+        group.weight = rate * price * bottlenecks
         group.host_delay = max(0, math.ceil(lacking * 1000)) / 1000
         longest = max(longest, 2 * (one_way + group.host_delay))
-    most = max(_bottlenecks(group.route, users, wires) for group in groups)
     # Paganini et al. (2005), Theorem 3: beta M / alpha times the longest RTT is under 1/tan 1.
-    beta = 0.95 * PrimalDual.alpha / (most * longest * math.tan(1))
+    # The estimator's lag (37) counts as more RTT.
+    lagged = longest * (1 + PrimalDual.marks / (2 * WINDOW))
+    beta = PrimalDual.alpha / (most * lagged * math.tan(1))
     notes.append(
         f"sample traffic is primal-dual between random nodes (seed {seed}), with virtual-delay "
-        f"on the directions that it uses; M = {most} bounds the bottlenecks on a route, beta = "
-        f"{beta:.3g} suits RTTs up to {units.format_time(longest, 3)}, and each K suits the "
-        "group's share of its route"
+        f"on the directions that it uses; M = {most} is the most bottlenecks on a route, beta = "
+        f"{beta:.3g} suits RTTs up to {units.format_time(longest, 3)}, and each K aims at the "
+        "group's max-min fair rate"
     )
     if delays := [group.host_delay for group in groups if group.host_delay]:
         notes.append(
@@ -70,7 +73,7 @@ def sample_traffic(wires: list[Wire], count: int, seed: int, notes: list[str]) -
 def _choose(wires: list[Wire], count: int, rng: random.Random) -> list[Sample]:
     """Random pairs of nodes, preferring routes that are new, fast and not against other data.
 
-    The theory leaves out ACKs, so they are kept off the directions that carry data if they can be.
+    ACKs that share a direction with data would take a part of its capacity.
     """
     ways = chain.from_iterable(
         (
@@ -108,9 +111,19 @@ def _choose(wires: list[Wire], count: int, rng: random.Random) -> list[Sample]:
     return groups
 
 
-def _bottlenecks(route: tuple[int, ...], users: dict[int, set[int]], wires: list[Wire]) -> int:
-    """A link cannot fill if another, no faster, carries all of its groups and more."""
-    return sum(
-        not any(users[i] < users[j] and wires[j // 2].rate <= wires[i // 2].rate for j in route)
-        for i in route
-    )
+def _fill(wires: list[Wire], groups: list[Sample]) -> tuple[list[float], set[int]]:
+    """Max-min fair rates in packets/s, and the directions that they fill."""
+    rising: dict[int, set[int]] = defaultdict(set)
+    for number, group in enumerate(groups):
+        for index in group.route:
+            rising[index].add(number)
+    spare = {index: VirtualDelay.target * wires[index // 2].rate / PACKET_BITS for index in rising}
+    rates = [0.0] * len(groups)
+    while shares := {i: spare[i] / len(users) for i, users in rising.items() if users}:
+        tightest = min(shares, key=shares.__getitem__)
+        for number in list(rising[tightest]):
+            rates[number] = shares[tightest]
+            for index in groups[number].route:
+                rising[index].remove(number)
+                spare[index] -= rates[number]
+    return rates, {index for index, left in spare.items() if left < 1e-6}
