@@ -1,6 +1,7 @@
 """Warnings about a scenario that is valid, but will not do what its author likely expects."""
 
 import math
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,6 +20,7 @@ from topologies.plan import Phase, Plan
 READABLE = (0.05, 0.95)  # shares of marks from which a price can be estimated
 LONGEST_LAG = 2.0  # of the estimator, in RTTs
 MOST_OF_A_KIND = 3
+PATIENCE = 20.0  # seconds for which a scenario of very many phases may hold up its run
 
 Finding = tuple[str, str, str]  # its kind, whom it concerns, and the sentence
 
@@ -42,12 +44,19 @@ def warnings(plan: Plan) -> list[str]:
 def _findings(plan: Plan) -> Iterator[Finding]:
     yield from _signals(plan)
     yield from _targets(plan)
+    deadline = time.monotonic() + PATIENCE
     for solved, parts in predict(plan)._phases:
         phase = solved.phase
         for part in parts:
             found = (*_instability(part), *_estimates(part.point), *_buffers(part.point, phase))
             for kind, subject, text in found:
                 yield kind, subject, f"from {phase.start:g} s to {phase.stop:g} s, {text}"
+        if time.monotonic() > deadline and phase.stop < plan.duration:
+            text = (
+                f"the phases after {phase.stop:g} s were not checked, to save time; use `predict`"
+            )
+            yield "unchecked", "", text
+            return
 
 
 def _signals(plan: Plan) -> Iterator[Finding]:

@@ -222,7 +222,7 @@ def _primal_dual(plan: Plan) -> Design:
     alpha = paganini.alpha_bound(eta) / WANTED_MARGIN
     rule = "primal-dual by Theorems 3 and 4 of Paganini et al."
     for _ in range(12):
-        tuned = {
+        tuned: dict[str, Any] = {
             "alpha": _round(alpha),
             "beta": _round(_round(alpha) * eta / max(rtts) / M),
             "M": M,

@@ -92,7 +92,7 @@ class Operating:
         self.output = self.admitted * np.exp(-self.overflow)
         self.goodput = self.rate * np.exp(-net.loss_level - net.by_source(thinning * net.hop_data))
 
-    def source(self, at: int) -> SourcePoint:
+    def source(self, at: int | np.integer) -> SourcePoint:
         values = (self.q, self.rtt, self.network.least_rtt, self.rate)
         return SourcePoint(*(float(value[at]) for value in values))
 

@@ -169,7 +169,7 @@ class Loop:
 
         def through(table: Spectrum, rows: np.ndarray) -> Spectrum:
             inputs = (arrival[:, rows], queue[:, rows], capacity[rows])
-            return np.sum([table[:, k, :, None] * inputs[k] for k in range(3)], axis=0)
+            return np.asarray(sum(table[:, k, :, None] * inputs[k] for k in range(3)), complex)
 
         outputs = (
             through(aqm, self.marking),

@@ -33,11 +33,12 @@ def reason(error: Exception) -> str:
 
 
 def solve_phases(plan: Plan) -> list[Solved]:
-    history = _History(plan)
-    return [history.solve(phase) for phase in plan.phases]
+    return list(map(History(plan).solve, plan.phases))
 
 
-class _History:
+class History:
+    """Solves a plan's phases, which must come in order."""
+
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.waits = np.zeros(len(plan.directions))  # each link's queueing delay so far
@@ -76,11 +77,8 @@ class _History:
         if not group.law.oracle_rtt:
             # A flow that joins a standing queue takes that queue for propagation.
             first = propagation + float(self.waits[list(group.route + group.back)].sum())
-            least = self.least_rtt[index] = float(
-                np.minimum(self.least_rtt.get(index, math.inf), first)
-                if index not in self.least_rtt or not math.isnan(first)
-                else self.least_rtt[index]
-            )
+            before = self.least_rtt.get(index, first)
+            least = self.least_rtt[index] = first if first < before else before  # NaN stays NaN
             if math.isnan(least):
                 least = propagation
                 if group.law.signal == "delay":

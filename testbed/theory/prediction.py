@@ -1,17 +1,17 @@
 """`predict`: each phase's equilibrium and stability."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import topologies
+from agents.laws.shared import MIN_RATE, MIN_WINDOW
 from testbed.theory.equilibrium import Operating
 from testbed.theory.network import shaped
-from testbed.theory.phases import Solved, solve_phases
+from testbed.theory.phases import History, Solved
 from testbed.theory.stability import Judged, judge, summarize
 from testbed.theory.theorems import han
 from topologies.plan import Plan
@@ -22,15 +22,22 @@ if TYPE_CHECKING:
 Entry = dict[str, Any]
 
 
-@dataclass(frozen=True, eq=False)
 class Prediction:
     """What the theory says of a scenario. Whatever it cannot say comes with the reason."""
 
-    _plan: Plan
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._history = History(plan)
+        self._done: list[tuple[Solved, list[Judged]]] = []
 
-    @cached_property
-    def _phases(self) -> list[tuple[Solved, list[Judged]]]:
-        return [(each, list(map(judge, each.points))) for each in solve_phases(self._plan)]
+    @property
+    def _phases(self) -> Iterator[tuple[Solved, list[Judged]]]:
+        """Each phase is worked out when it is first needed."""
+        for number, phase in enumerate(self._plan.phases):
+            if number == len(self._done):
+                solved = self._history.solve(phase)
+                self._done.append((solved, list(map(judge, solved.points))))
+            yield self._done[number]
 
     def to_json(self) -> dict[str, Any]:
         """What `fluidbed predict --json` prints. A group's figures are for one of its flows."""
@@ -144,6 +151,9 @@ def _notes(point: Operating) -> list[str]:
         notes.append("Unresponsive traffic exceeds a link's target, so its price has no bound.")
     if np.any((net.signal == "delay") & (net.least_rtt > net.propagation * (1 + 1e-6))):
         notes.append("Flows that joined a standing queue take it for propagation, and get more.")
+    least = np.where(net.windowed, MIN_WINDOW / point.rtt, MIN_RATE)
+    if np.any(net.responsive & (point.rate < least)):
+        notes.append("Some flows starve in the model. Real ones keep to their law's least rate.")
     return notes
 
 

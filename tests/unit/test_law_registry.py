@@ -54,7 +54,8 @@ def test_a_law_from_a_file_reaches_a_process_without_the_file(tmp_path):
     (tmp_path / "own.py").unlink()
     code = (
         "import pickle, sys; law = pickle.load(sys.stdin.buffer); state = law.start(1);"
-        "law.update(state, None); sys.stdout.buffer.write(pickle.dumps((law.name, state.window[0])))"
+        "law.update(state, None);"
+        "sys.stdout.buffer.write(pickle.dumps((law.name, state.window[0])))"
     )
     done = subprocess.run(
         [sys.executable, "-c", code], input=cloudpickle.dumps(law), capture_output=True, check=True

@@ -164,7 +164,10 @@ def at_rest(plan):
                 values["virtual_capacity"] = y * (1 - p) if p else link.rate / BITS
                 values["backlog"] = 50.0 * (p > 0)
                 state = State(**{key: values[key] for key in vars(link.aqm.start(1))})
-            links[index] = LinkRest(b, state)
+            capacity = link.capacity and link.capacity.start(entry["capacity_bps"] / BITS)
+            if capacity:
+                capacity.queues.extend([b] * link.capacity.epochs)
+            links[index] = LinkRest(b, state, capacity, entry["overflow_prob"])
     return Rest(sources, links, kick=1e-4)
 
 
@@ -206,6 +209,32 @@ def test_nyquist_agrees_with_a_disturbed_simulation(name, seed, lag):
         margin, growth = compare_with_fluid(name, seed, lag)
         seed += 2
     assert (margin > 1) == (growth < 1), (margin, growth)
+
+
+@pytest.mark.parametrize(
+    ("source", "count", "changes", "stable"),
+    [
+        (Primal(K=20, gain=0.03), 4, {"buffer": 20}, True),
+        (Primal(K=20, gain=0.2), 4, {"buffer": 20}, False),
+        (KernelTcp(), 20, {"aqm": Pi(gain=1.2, zero=1, target=50)}, True),
+        (KernelTcp(), 20, {"aqm": Pi(gain=2, zero=1, target=50)}, False),
+        (Cbr(rate=1000), 1, {"capacity": Dba(min=10, target_delay=0.6)}, True),
+        (Cbr(rate=1000), 1, {"capacity": Dba(min=10, target_delay=0.12)}, False),
+    ],
+)
+def test_overflow_drops_and_dba_agree_with_a_disturbed_simulation(source, count, changes, stable):
+    link = replace(Direction("l", "a", "b", rate=2e7, delay=0.02, buffer=1e6), **changes)
+    links = (link, Direction("l:reverse", "b", "a", delay=0.08))
+    group = Group("g", count, source, (0,), 0, 20)
+    plan = Plan("one", 20, (), links, (group,), packet_size=1000, sample=0.02)
+    rest = at_rest(plan)
+    if source.control == "rate":  # the prediction gives what arrives, not what is sent
+        rest.sources[0].rate /= 1 - rest.links[0].overflow
+    run = trajectory(plan, rest=rest, reshape=False, step=0.01)
+    moving = run.queue[:, 0] if link.capacity else run.rate[:, 0]
+    _, early, _, late = (np.ptp(part) / part.mean() for part in np.array_split(moving, 4))
+    assert phase(plan)["stability"]["stable_with_lag"] is stable
+    assert bool(late < min(max(early, 1e-7), 1e-3)) is stable
 
 
 def mixed(seed):
