@@ -56,7 +56,7 @@ make_venv() {
     local wanted
     wanted=$("$python" -c 'import sys; print(sys.executable, sys.version_info[:2])')
     [[ $(cat "$venv/python" 2>/dev/null) == "$wanted" ]] && return
-    rm -rf "$venv"/{bin,lib,lib64,extras,python}
+    rm -rf "${venv:?}"/{bin,lib,lib64,extras,python}
     "$python" -m venv "$venv"
     echo "$wanted" >"$venv/python"
 }
@@ -97,14 +97,15 @@ fetch_kernel() {
     local meta=linux-image-amd64 names deb
     [[ $distribution == ubuntu ]] && meta=linux-image-generic
     ((EUID != 0)) || apt-get -qq update || true
-    names=$(apt-cache depends --important --recurse "$meta" | grep -E '^linux-(image|modules|binary|base)-(extra-)?[0-9]' |
-        grep -v unsigned) || fail "apt knows no kernel behind $meta; run apt-get update"
-    echo "provision: unpacking" $names "into $venv/kernel"
+    mapfile -t names < <(apt-cache depends --important --recurse "$meta" |
+        grep -E '^linux-(image|modules|modules-extra|binary|base)-[0-9]' | grep -v unsigned)
+    ((${#names[@]})) || fail "apt knows no kernel behind $meta; run apt-get update"
+    echo "provision: unpacking ${names[*]} into $venv/kernel"
     rm -rf "$venv/kernel"
     mkdir -p "$venv/kernel/usr/lib"
     (
         cd "$venv/kernel"
-        apt-get -qq -o APT::Sandbox::User="$(id -un)" download $names
+        apt-get -qq -o APT::Sandbox::User="$(id -un)" download "${names[@]}"
         ln -s usr/lib lib  # packages use either
         for deb in *.deb; do dpkg-deb --fsys-tarfile "$deb" | tar -x --keep-directory-symlink; done
         rm ./*.deb
@@ -142,8 +143,11 @@ for part; do
     esac
 done
 
-# Refuse an old Python before changing anything.
+# Refuse before changing anything.
 if command -v "$python" >/dev/null; then check_python; fi
+if [[ ! -e $venv/lock && -n $(ls -A "$venv" 2>/dev/null) ]]; then
+    fail "$venv holds other files, which would be replaced; name a new folder with FLUIDBED_VENV"
+fi
 apt_install "${packages[@]}"
 check_python
 mkdir -p "$venv"
