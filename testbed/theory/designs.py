@@ -141,7 +141,8 @@ def _models(plan: Plan) -> list[han.Model]:
         if (model := han.Model.of(point)) is None:
             raise BadInput(
                 'the rules of Han et al. need { law = "tcp", cc = "reno" } flows, and at every '
-                "bottleneck a fixed capacity and an AQM whose target fits in the buffer"
+                "bottleneck (a full access link is one) a fixed capacity and an AQM whose "
+                "target fits in the buffer"
             )
         if point.routing_gain == 0:
             raise BadInput("the rules of Han et al. need routing of full rank; merge the links")

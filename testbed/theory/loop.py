@@ -177,4 +177,4 @@ class Loop:
             (queue / c + stretch)[:, self.timed],
             through(pace, self.adapting),
         )
-        return -np.concatenate(outputs, axis=1)
+        return -np.asarray(np.concatenate(outputs, axis=1), complex)

@@ -70,7 +70,7 @@ def _phase(plan: Plan, solved: Solved, parts: list[Judged]) -> Entry:
         if link.rate is not None:
             capacity = None if link.capacity else link.rate * link.lanes
             price = 0.0 if link.aqm and link.aqm.signal == "price" else None
-            links[link.name] = _link(0.0, capacity, price, 0.0 if link.aqm else None, 0.0)
+            links[link.name] = _link(0.0, capacity, price, 0.0 if link.aqm else None, 0, 0)
     for group in solved.cut_off:
         flows[group.name] = {"rate_bps": 0.0, "price": None, "rtt_s": None, "window_pkts": None}
     for group in solved.finished:
@@ -114,7 +114,7 @@ def _flows(point: Operating) -> dict[str, Entry]:
 
 
 def _link(*values: float | None) -> Entry:
-    keys = ("rate_bps", "capacity_bps", "price", "mark_prob", "queue_pkts")
+    keys = ("rate_bps", "capacity_bps", "price", "mark_prob", "queue_pkts", "overflow_prob")
     return {key: None if v is None else float(v) for key, v in zip(keys, values, strict=True)}
 
 
@@ -130,7 +130,8 @@ def _links(point: Operating) -> dict[str, Entry]:
             point.level[at] / point.log_phi if priced else None,
             point.mark_prob[at] if link.aqm else None,
             None if hovers else point.queue[at] * link.lanes,
-        ) | {"overflow_prob": -math.expm1(-point.overflow[at])}
+            -math.expm1(-point.overflow[at]),
+        )
     return entries
 
 
