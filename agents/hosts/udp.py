@@ -26,7 +26,7 @@ ACK_ROWS = 256
 _TURNS = np.arange(BATCH, dtype=float)
 
 
-def _open(namespace: int, port: int, settings: Settings) -> socket.socket:
+def open_socket(namespace: int, port: int, settings: Settings) -> socket.socket:
     with entered(namespace):
         sock = socket.socket(settings.family, socket.SOCK_DGRAM)
     enlarge(sock)
@@ -41,7 +41,7 @@ def _open(namespace: int, port: int, settings: Settings) -> socket.socket:
     return sock
 
 
-def _data_address(number: int, settings: Settings) -> bytes:
+def data_address(number: int, settings: Settings) -> bytes:
     """A struct sockaddr_in or sockaddr_in6."""
     packed = socket.inet_pton(settings.family, address_text(number, settings.ipv6))
     head = struct.pack("H", settings.family) + struct.pack(">H", wire.DATA_PORT)
@@ -75,10 +75,10 @@ class UdpHosts(Agent):
         self._finite = [source for source in self._sources if source.finite]
 
         origins = list(dict.fromkeys(group.source_namespace for group in groups))
-        self._senders = [_open(node, wire.ACK_PORT, settings) for node in origins]
+        self._senders = [open_socket(node, wire.ACK_PORT, settings) for node in origins]
         self._sender_of = np.repeat([origins.index(g.source_namespace) for g in groups], counts)
         ends = {group.target_namespace for group in groups}
-        receivers = {node: _open(node, wire.DATA_PORT, settings) for node in ends}
+        receivers = {node: open_socket(node, wire.DATA_PORT, settings) for node in ends}
         self._ways_back = [
             (
                 receivers[g.target_namespace],
@@ -94,7 +94,7 @@ class UdpHosts(Agent):
         self.watched = self._epoll
 
         names = [
-            _data_address(g.first_address + i, settings) for g in groups for i in range(g.count)
+            data_address(g.first_address + i, settings) for g in groups for i in range(g.count)
         ]
         self._outbox = Outbox(wire.HEADER.size, payload, names)
         self._out = self._outbox.data.view(wire.WORD)

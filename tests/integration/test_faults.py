@@ -1,0 +1,325 @@
+"""Whatever goes wrong, a run ends promptly with the cause, keeps its samples and leaves nothing."""
+
+import json
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+from testbed.report import report
+from testbed.results import read_result
+
+KILLS = int(os.environ.get("FLUIDBED_KILLS", "9"))
+SCENARIO = """
+duration = "{duration}"
+links = [
+  {{ from = "a", to = "r", delay = "10ms" }},
+  {{ name = "core", from = "r", to = "z", rate = "{rate}", aqm = {{ law = "virtual-delay" }} }},
+]
+[[flows]]
+name = "main"
+from = "a"
+to = "z"
+count = 2
+source = {source}
+"""
+# Its child leaves the process group and ignores every signal that can be ignored.
+DAEMON = """
+[[flows]]
+name = "daemon"
+from = "a"
+to = "z"
+source = { law = "command", run = ["setsid", "-f", "sh", "-c", "trap '' INT TERM HUP; sleep 300"] }
+"""
+LAW = """
+from agents.laws import SourceLaw
+class Faulty(SourceLaw):
+    def update(self, state, feedback):
+        state.age = getattr(state, "age", 0) + feedback.dt
+        if state.age > 0.7:
+            {fault}
+"""
+# The command line's own start-up and report would only make these tests slow.
+QUICK = (
+    "import sys; from testbed.run import run;"
+    "sys.exit(run(sys.argv[1], sys.argv[2], report=False).exit_status)"
+)
+ROOTLESS = ["setpriv", "--bounding-set=-net_admin,-sys_admin,-sys_nice"]
+
+
+class Run:
+    """A run in a process of its own. Everything that it starts carries its tag."""
+
+    def __init__(self, folder, *, prefix=(), cli=False, more="", output=None, **keys):
+        self.tag = uuid.uuid4().hex
+        keys = {
+            "duration": "60s",
+            "rate": "10Mbit",
+            "source": '{ law = "primal-dual", K = 10 }',
+        } | keys
+        scenario = folder / f"{self.tag}.toml"
+        scenario.write_text(SCENARIO.format(**keys) + more)
+        self.output = output or folder / self.tag
+        words = ["-m", "testbed", "run", scenario, "-o"] if cli else ["-c", QUICK, scenario]
+        self.process = subprocess.Popen(
+            ["env", "--default-signal=INT", *prefix, sys.executable, *words, self.output],
+            env=os.environ | {"FLUIDBED_TEST_TAG": self.tag, "TMPDIR": str(folder)},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+
+    def processes(self):
+        found = {}
+        for entry in Path("/proc").glob("[0-9]*"):
+            with suppress(OSError):
+                if self.tag.encode() in (entry / "environ").read_bytes():
+                    found[int(entry.name)] = (entry / "comm").read_text().strip()
+        return found
+
+    def agent(self, name):
+        return next(pid for pid, comm in self.processes().items() if comm == f"fluidbed-{name}")
+
+    def reach(self, seconds):
+        table = self.output / "links.csv"
+        while not table.exists() or len(table.read_text().splitlines()) <= 20 * seconds:
+            assert self.process.poll() is None, self.process.stdout.read()
+            time.sleep(0.02)
+
+    def finish(self, timeout=40):
+        self.text = self.process.communicate(timeout=timeout)[0]
+        deadline = time.monotonic() + 5
+        while self.processes() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        assert self.processes() == {}
+        return self.process.returncode
+
+    @property
+    def problems(self):
+        return " ".join(read_result(self.output).problems)
+
+
+@pytest.fixture
+def start(tmp_path):
+    runs = []
+
+    def launch(**keys):
+        runs.append(Run(tmp_path, **keys))
+        return runs[-1]
+
+    yield launch
+    for run in runs:
+        run.process.kill()
+        run.process.communicate()
+
+
+def host_state():
+    commands = ["ip -o link", "ip -o addr", "ip route show table all", "ip rule", "tc qdisc"]
+    commands += [
+        "ip netns list",
+        "iptables-nft -t mangle -S",
+        "sysctl net.ipv4.conf net.ipv4.tcp_ecn",
+    ]
+    return [subprocess.run(c.split(), capture_output=True, text=True).stdout for c in commands]
+
+
+def test_ctrl_c_leaves_a_readable_partial_result(start):
+    run = start(cli=True)
+    run.reach(1.5)
+    run.process.send_signal(signal.SIGINT)
+    assert run.finish() == 130
+    assert "Traceback" not in run.text
+    result = read_result(run.output)
+    assert result.status == "interrupted"
+    assert result.metric("utilization", link="core", during=(1, 1.5)) > 0.5
+    assert (run.output / "report.html").exists()
+
+
+def test_runs_killed_at_random_moments_leave_nothing(start, tmp_path):
+    before, draw = host_state(), random.Random(1)
+    began = time.monotonic()
+    first = start()
+    first.reach(0.1)
+    set_up = time.monotonic() - began
+    first.process.kill()
+    first.finish()
+    for turn in range(KILLS):
+        number = (signal.SIGINT, signal.SIGTERM, signal.SIGKILL)[turn % 3]
+        run = start(more=DAEMON)
+        time.sleep(draw.uniform(0.2, 1.6) * set_up)
+        run.process.send_signal(number)
+        assert run.finish() in (-number, 128 + number), run.text
+    folders = [entry for entry in tmp_path.iterdir() if entry.suffix != ".toml"]
+    assert len(folders) > 1
+    for folder in folders:
+        assert not folder.name.startswith(".")
+        assert read_result(folder).summary["status"] in ("running", "interrupted")
+    assert host_state() == before
+    assert start(duration="1s").finish() in (0, 3)
+
+
+def test_a_dead_agent_is_named(start):
+    run = start()
+    run.reach(0.5)
+    os.kill(run.agent("router"), signal.SIGKILL)
+    assert run.finish(10) == 1
+    assert "router agent was killed by SIGKILL" in run.problems
+    assert report(run.output).exists()
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("raise KeyError('oops')", "law Faulty raised KeyError: 'oops'"),
+        ("state.window = state.window * float('nan')", "law Faulty set window to nan"),
+        ("__import__('time').sleep(1000)", "the udp agent hung"),
+    ],
+)
+def test_a_faulty_law_is_named(start, tmp_path, fault, cause):
+    (tmp_path / "faulty.py").write_text(LAW.format(fault=fault))
+    run = start(source='{ law = "faulty.py:Faulty" }')
+    assert run.finish(20) == 1
+    assert cause in run.problems
+    assert read_result(run.output).flows.time_s.max() >= 0.6
+
+
+def test_a_failing_command_is_named(start):
+    run = start(source='{ law = "command", run = ["false"] }')
+    assert run.finish(15) == 1
+    assert "false ended with status 1" in run.problems
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [('{ law = "tcp", cc = "nosuch" }', "reno"), ('{ law = "command", run = ["nosuch"] }', "PATH")],
+)
+def test_what_the_machine_lacks_is_status_4(start, source, words):
+    run = start(source=source, cli=True)
+    assert run.finish() == 4
+    assert words in run.text
+    assert not run.output.exists()
+
+
+def test_a_full_disk_keeps_the_samples_so_far(start, tmp_path):
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    script = 'mount -t tmpfs -o size=300k none "$0"; "$@"; status=$?; cp -r "$0/out" "$0.kept"; exit $status'
+    many = '[[flows]]\nname = "many"\nfrom = "a"\nto = "z"\ncount = 300\nsource = { law = "cbr", rate = "1pps" }'
+    run = start(
+        prefix=["unshare", "--mount", "sh", "-c", script, disk], output=disk / "out", more=many
+    )
+    assert run.finish(30) == 1
+    kept = read_result(tmp_path / "disk.kept")
+    assert kept.status == "failed"
+    assert "full" in " ".join(kept.problems)
+    assert kept.flows.time_s.max() >= 0.3
+    assert report(kept.path).exists()
+
+
+def test_two_runs_at_once_do_not_meet(start):
+    runs = {rate: start(duration="4s", rate=f"{rate}Mbit") for rate in (4, 8)}
+    for rate, run in runs.items():
+        assert run.finish() in (0, 3)
+        assert read_result(run.output).metric("total_rate") == approx(0.95e6 * rate, rel=0.1)
+
+
+def test_an_agent_stopped_for_a_second_makes_the_run_invalid(start):
+    run = start(duration="4s")
+    run.reach(1)
+    router = run.agent("router")
+    os.kill(router, signal.SIGSTOP)
+    time.sleep(1)
+    os.kill(router, signal.SIGCONT)
+    assert run.finish() == 3
+    assert "router agent was stalled" in run.problems
+    assert "paused" in run.problems
+
+
+def test_a_load_beyond_the_machine_is_invalid(start):
+    run = start(duration="1.5s", rate="20Gbit", source='{ law = "cbr", rate = "9Gbit" }', cli=True)
+    assert run.finish() == 3
+    assert "needs a dilation of" in run.text
+    assert "beyond this machine" in run.problems
+    assert "never sent" in run.problems
+
+
+def test_cpu_hogs_that_disturb_a_run_make_it_invalid(start):
+    run = start(duration="3s")
+    run.reach(0.5)
+    # They outrank the agents, as any busy process does when there is no real-time priority.
+    spin = "import time\nfor _ in range(10):\n t = time.time()\n while time.time() < t + 0.1: pass\n time.sleep(0.03)"
+    hogs = [
+        subprocess.Popen(
+            ["chrt", "-f", "50", "taskset", "-c", str(cpu), sys.executable, "-c", spin]
+        )
+        for cpu in os.sched_getaffinity(0)
+    ]
+    assert [hog.wait() for hog in hogs] == [0] * len(hogs)
+    assert run.finish() == 3
+    assert "Other processes held the CPU" in run.problems
+
+
+def test_an_overflowing_socket_is_not_the_links_drop(start):
+    # Without the right to force its buffers, a stopped agent's socket soon overflows.
+    run = start(
+        duration="3s", source='{ law = "cbr", rate = "100Mbit" }', rate="1Gbit", prefix=ROOTLESS
+    )
+    run.reach(0.5)
+    router = run.agent("router")
+    os.kill(router, signal.SIGSTOP)
+    time.sleep(1.5)
+    os.kill(router, signal.SIGCONT)
+    assert run.finish() == 3
+    assert "overflowed" in run.problems
+    assert read_result(run.output).links.drops.sum() == 0
+
+
+def test_stray_datagrams_are_ignored_and_counted(start):
+    junk = (
+        "import socket, sys; s = socket.socket(2, 2); data = bytes.fromhex('fbed0101') + bytes(1468);"
+        "[s.sendto(d, (sys.argv[1], 9000)) for d in (b'', b'x', bytes(1472), data[:-1], data)]"
+    )
+    words = json.dumps([sys.executable, "-c", junk, "{to}"])
+    more = f'[[flows]]\nname = "junk"\nfrom = "a"\nto = "z"\nstart = "0.2s"\nsource = {{ law = "command", run = {words} }}'
+    run = start(duration="2s", source='{ law = "cbr", rate = "100pps" }', more=more)
+    assert run.finish() in (0, 3)
+    result = read_result(run.output)
+    assert result.run["evidence"]["agents"]["udp"]["ignored"] == 5
+    assert result.metric("rate", flows="main", during=(0, 2)) == approx(1.2e6, rel=0.02)
+
+
+def test_an_unprivileged_user_gets_roots_results(tmp_path):
+    """The code is copied, since a checkout need not be readable by others."""
+    root = Path(__file__).parents[2]
+    with tempfile.TemporaryDirectory() as name:
+        home = Path(name)
+        for package in ("agents", "topologies", "testbed"):
+            shutil.copytree(root / package, home / package)
+        os.chown(home, 65534, 65534)
+        environment = {"PATH": "/usr/bin:/bin", "HOME": name, "PYTHONPATH": name}
+        code = QUICK.replace(
+            "sys.argv[1]", "__import__('topologies').load('demo', {'duration': '8s'})"
+        )
+        results = {}
+        for user in (0, 65534):
+            for attempt in range(3):
+                output = home / f"{user}-{attempt}"
+                words = [sys.executable, "-c", code, "", output]
+                subprocess.run(words, user=user, group=user, cwd=home, env=environment)
+                results[user] = read_result(output)
+                if results[user].exit_status != 3:
+                    break
+        assert results[65534].run["backends"]["privileges"] == "user namespace"
+        assert results[65534].passed
+        for metric in ("rate", "rtt"):
+            assert results[65534].metric(metric) == approx(results[0].metric(metric), rel=0.03)
