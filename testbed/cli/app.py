@@ -1,5 +1,6 @@
 """The commands, in the order that --help lists them."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -39,7 +40,7 @@ def _fluidbed(
     """Congestion control measured on the real Linux network stack, beside its theory."""
 
 
-for _name, _command in {
+_COMMANDS: dict[str, Callable[..., None]] = {
     "run": experiments.run,
     "list": scenarios.list_all,
     "show": scenarios.show,
@@ -54,5 +55,6 @@ for _name, _command in {
     "import": scenarios.import_graph,
     "sweep": experiments.sweep,
     "schema": scenarios.schema,
-}.items():
+}
+for _name, _command in _COMMANDS.items():
     app.command(_name)(_command)

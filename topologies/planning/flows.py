@@ -35,6 +35,8 @@ def plan_groups(context: Context, directions: list[Direction]) -> tuple[Group, .
             if flow.access:
                 with at("access"):
                     group = _behind_access(context, flow.access, group, directions)
+                buffer = flow.access.buffer or f"{directions[-1].buffer:.0f}p"
+                context.record(("flows", index, "access", "buffer"), buffer)
             if flow.arrivals:
                 with at("arrivals"):
                     arrivals += units.frequency(flow.arrivals.rate) * (group.stop - group.start)
