@@ -36,6 +36,9 @@ class View:
             step = max(1, math.ceil(progress.duration / MOST_LINES))
             self._due = (math.floor(progress.time / step + 1e-9) + 1) * step
             output.say(line(progress))
+        if progress.time + 1e-9 >= progress.duration:
+            self.close()
+            output.say("Writing the report.")
 
     def close(self) -> None:
         if self._live:
@@ -89,7 +92,8 @@ def picture(progress: "Progress", height: int) -> Group:
         )
         for name, (rate, capacity, queue, price) in _busiest(progress, room).items()
     ]
-    hidden = len(progress.groups) + len(progress.links) - len(groups) - len(links)
+    busy = _busiest(progress, len(progress.links))
+    hidden = len(progress.groups) + len(busy) - len(groups) - len(links)
     return Group(
         head,
         "",

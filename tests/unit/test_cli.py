@@ -197,7 +197,8 @@ def test_a_pipe_gets_a_line_a_second(capsys):
     view = live.View()
     for step in range(1, 31):
         view(progress(step * 0.1))
-    lines = capsys.readouterr().out.splitlines()
+    *lines, last = capsys.readouterr().out.splitlines()
+    assert last == "Writing the report."
     assert [line.split("/")[0].strip() for line in lines] == ["0.1", "1.0", "2.0", "3.0"]
     assert lines[1].endswith("2 flows 1 Mbit/s | core 95% of 10 Mbit/s, queue 3, price 0.05")
 
@@ -212,4 +213,4 @@ def test_a_terminal_gets_four_redraws_a_second_that_fit_it(monkeypatch):
     drawn = Text.from_ansi(screen.file.getvalue().replace("\r", "")).plain
     view.close()
     assert drawn.count("Capacity") == 8
-    assert "[b]49" in drawn and "[b]0" not in drawn and "and 44 quieter" in drawn
+    assert "[b]49" in drawn and "[b]0" not in drawn and "and 43 quieter" in drawn
