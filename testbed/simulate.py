@@ -8,6 +8,7 @@ from testbed.errors import BadInput, FluidbedError
 from testbed.report import conclude
 from testbed.results import Result, ResultWriter
 from testbed.results.theory import record
+from testbed.theory import warnings
 from testbed.theory.fluid import FluidModel
 from topologies import Scenario, as_plan
 from topologies.plan import Plan
@@ -34,6 +35,7 @@ def simulate(
         ) from reason
     except LawError as error:
         raise FluidbedError(str(error)) from error
+    advice = warnings(plan)
     writer = ResultWriter(plan, output, kind="simulation")
     backends = {"model": "fluid", "step_s": model.step, "lag": lag}
     status, problems = "complete", []
@@ -43,5 +45,5 @@ def simulate(
         status, problems = "failed", [f"at {model.steps * model.step:g} s, {error}"]
     except KeyboardInterrupt:
         status = "interrupted"
-    writer.close(status, status != "failed", problems, backends=backends)
+    writer.close(status, status != "failed", problems, backends=backends, warnings=advice)
     return conclude(plan, writer.path, page=report)

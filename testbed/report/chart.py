@@ -1,6 +1,7 @@
 """Draws one quantity over time: measurements, the fluid trajectory and the equilibrium."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -17,8 +18,8 @@ from testbed.results.units import scale
 MOST_SPREADS = 6
 MOST_PHASE_MARKS = 30
 MOST_LINES = 200
-FLUID = {"linestyle": (0, (4, 2)), "linewidth": 0.9}
-LEVEL = {"linestyle": (0, (1, 1.5)), "linewidth": 1.4}
+FLUID: dict[str, Any] = {"linestyle": (0, (4, 2)), "linewidth": 0.9}
+LEVEL: dict[str, Any] = {"linestyle": (0, (1, 1.5)), "linewidth": 1.4}
 
 
 @dataclass
@@ -66,12 +67,14 @@ def time_chart(
         if len(shown) <= MOST_LINES
         else f"{others} of {len(shown) - len(named)} more"
     )
+    hidden = any(value > 1.07 * top for line in named for _, _, value in line.levels)
+    level = "equilibrium (off the scale in places)" if hidden else "equilibrium"
     keys = [
         (others, Line2D([], [], color=GREY), more),
         (any(line.beside for line in named), Patch(color=GREY, alpha=0.6), beside),
         (spreads and any(x.measured.spread for x in named), Patch(color="0.88"), "range of flows"),
         (any(line.fluid for line in named), Line2D([], [], color="0.1", **FLUID), "fluid model"),
-        (any(line.levels for line in named), Line2D([], [], color="0.1", **LEVEL), "equilibrium"),
+        (any(line.levels for line in named), Line2D([], [], color="0.1", **LEVEL), level),
     ]
     legend(figure, entries + [(handle, text) for wanted, handle, text in keys if wanted])
 
@@ -108,9 +111,7 @@ def _draw(
         axes.plot(time[alone], values[alone] / factor, ".", color=colour, ms=3)
     if line.beside:
         time, values = line.beside.points(sample)
-        axes.fill_between(
-            time, values / factor, color=colour, alpha=0.25 if spreads else 0.06, lw=0
-        )
+        axes.fill_between(time, values / factor, color=colour, alpha=0.22, lw=0)
     if spreads and line.measured.spread:
         firsts = np.arange(0, len(line.measured.time), len(line.measured.time) // MOST_POINTS + 1)
         low, high = line.measured.spread

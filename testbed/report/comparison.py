@@ -46,7 +46,6 @@ def _commonest(lists: list[list[str]]) -> list[str]:
 
 def _overlays(table: Differences, links: list[str], groups: list[str]) -> Iterator[Drawing]:
     results = table.results
-    # A figure may be copied without its page, so it carries the warning itself.
     labels = [
         label if result.valid else f"{label} (invalid)"
         for label, result in zip(table.labels, results, strict=True)
@@ -66,9 +65,8 @@ def _overlays(table: Differences, links: list[str], groups: list[str]) -> Iterat
 
     for metric, words in OF_ALL.items():
         yield from overlay(words, [source.of_all(metric) for source in sources])
-    of_links = figures.OF_LINKS | {"capacity": ("capacity", "Capacity", "Capacity", "bit/s")}
     for link in links:
-        for metric, words in of_links.items():
+        for metric, words in figures.OF_LINKS.items():
             yield from overlay(words, [source.of_link(link, metric) for source in sources], link)
     for group in groups:
         words = ("rate", "Rate of one flow", "Rate of one flow", "bit/s")

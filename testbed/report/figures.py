@@ -20,6 +20,7 @@ from testbed.results.samples import Samples, flow_samples, link_samples
 from testbed.results.subject import Subject
 
 MOST_SERIES = 12
+MOST_AREAS = 3  # links whose throughput is shaded under their capacity
 # metric: the figure's name, its title, the axis' quantity and unit
 OF_GROUPS = {
     "rate": ("rate", "Rate of one flow, by group", "Rate of one flow", "bit/s"),
@@ -33,7 +34,7 @@ OF_LINKS = {
     "price": ("price", "Price", "Price", ""),
     "mark_prob": ("marking", "Marking", "Marking", "probability"),
     "utilization": ("utilization", "Utilization", "Utilization", "share of capacity"),
-    "capacity": ("capacity", "Capacity and throughput", "Rate", "bit/s"),
+    "capacity": ("capacity", "Capacity", "Rate", "bit/s"),
     "drops": ("drops", "Drops", "Drops", "packets/s"),
 }
 
@@ -83,6 +84,7 @@ def over_time(result: Result) -> Iterator[Drawing]:
             *OF_LINKS["queue"][2:],
         )
     ]
+    few = len(links) <= MOST_AREAS
     for names, metric, name, title, quantity, unit in charts:
         lines = [
             Line(
@@ -90,7 +92,7 @@ def over_time(result: Result) -> Iterator[Drawing]:
                 measured.of_link(link, metric),
                 fluid.of_link(link, metric),
                 _levels(result, Subject(link=link), metric),
-                measured.of_link(link, "rate") if metric == "capacity" else Curve(),
+                measured.of_link(link, "rate") if metric == "capacity" and few else Curve(),
             )
             for link in names
         ]

@@ -38,9 +38,13 @@ def write_report(result: Result) -> Path:
     finite = [(g.name, done[done["group"] == g.name]) for g in outline.groups if g.finite]
     with styled():
         network = pictures([topology(outline)], result.path)
-        plots = pictures(
-            [*figures.over_time(result), *figures.completion_times(finite)], result.path
-        )
+        drawings = [*figures.over_time(result), *figures.completion_times(finite)]
+        # A figure may be copied without its page, so it carries the warning itself.
+        for drawing in drawings if not result.valid else ():
+            drawing.figure.axes[0].set_title(
+                "Not a valid run", loc="right", color="#a3211a", size=9
+            )
+        plots = pictures(drawings, result.path)
         stability = pictures(stability_plots(result), result.path)
     return render(
         "report.html",

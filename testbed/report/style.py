@@ -14,6 +14,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.textpath import text_to_path
 
 from testbed.results.files import file_name, write_whole
 
@@ -57,7 +58,9 @@ def legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
         return
     handles, texts = zip(*entries, strict=True)
     width, height = figure.get_size_inches()
-    fitting = max(1, int(width / (0.55 + 0.068 * max(map(len, texts)))))
+    font = font_manager.FontProperties(size=matplotlib.rcParams["legend.fontsize"])
+    widest = max(text_to_path.get_text_width_height_descent(t, font, False)[0] for t in texts)
+    fitting = max(1, int(width / (0.5 + widest / 72)))
     rows = -(-len(texts) // fitting)
     figure.set_size_inches(width, height + 0.17 * rows)
     figure.legend(handles, texts, loc="outside lower center", ncols=-(-len(texts) // rows))

@@ -36,21 +36,23 @@ def topology(outline: Outline) -> Drawing:
     colours, widths = np.where(shaped, SHAPED, PLAIN), np.where(shaped, 2.0, 0.9)
     axes.add_collection(LineCollection(segments, colors=colours.tolist(), linewidths=widths))
     fills = [HOST if node in hosts else ROUTER for node in places]
-    axes.scatter(*np.array(list(places.values())).T, s=14, c=fills, ec="0.4", lw=0.4, zorder=2)
+    xs, ys = np.array(list(places.values())).T
+    axes.scatter(xs, ys, s=14, c=fills, ec="0.4", lw=0.4, zorder=2)
     size = 8 if count <= MOST_DESCRIBED else 7
     for (node, (x, y)), fill in zip(
         places.items(), fills if count <= MOST_NAMED else (), strict=False
     ):
         box = {"boxstyle": "round,pad=0.25", "fc": fill, "ec": "0.45", "lw": 0.6}
         axes.text(x, y, label(node, 14), ha="center", va="center", size=size, bbox=box)
-    for (link, _), (a, b) in zip(
-        pairs, segments if len(pairs) <= MOST_DESCRIBED else (), strict=False
-    ):
-        if text := _describe(link):
+    for (link, _), (a, b), is_shaped in zip(pairs, segments, shaped, strict=True):
+        room = len(pairs) <= MOST_DESCRIBED or (is_shaped and sum(shaped) <= MOST_DESCRIBED // 2)
+        if room and (text := _describe(link)):
             box = {"boxstyle": "square,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.85}
             level = abs(a[1] - b[1]) < 0.2 * abs(a[0] - b[0])
             axes.annotate(
-                *(text, (a + b) / 2, (0, 9 if level else 0)),
+                text,
+                tuple((a + b) / 2),
+                (0, 9 if level else 0),
                 textcoords="offset points",
                 ha="center",
                 va="bottom" if level else "center",

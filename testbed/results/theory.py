@@ -11,6 +11,7 @@ from agents.laws.base import LawError
 from agents.laws.model import NoModel
 from testbed.results.files import OVERLAY, THEORY, make_folder, to_json, write_whole, writing
 from testbed.results.tables import Tables
+from testbed.theory import predict
 from testbed.theory.fluid import FluidModel
 from testbed.theory.fluid.sampler import Sampler
 from topologies.plan import Plan
@@ -49,8 +50,6 @@ def store_theory(plan: Plan, folder: Path, no_overlay: str | None) -> None:
 def _prediction(plan: Plan) -> dict[str, Any]:
     # Users' laws run here. Whatever they raise, the measurements must still be reported.
     try:
-        from testbed.theory import predict
-
         prediction = predict(plan)
         return {"prediction": prediction.to_json(), "curves": _pairs(prediction.curves())}
     except Exception as error:

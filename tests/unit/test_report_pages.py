@@ -126,11 +126,13 @@ def test_the_report_of_512_flows_is_readable_offline(crowd, tmp_path):
     assert {"The router ran <b>late</b>.", "A short stall.", "Small windows."} <= set(lines)
     figures = {figure["title"].split(",")[0]: figure for figure in found["figures"]}
     wanted = {"Rate of one flow", "Window", "Round-trip time", "Queue", "Price", "Utilization"}
-    wanted |= {"Capacity and throughput", "Topology", "Eigenloci", "A law's own series: level $x$"}
+    wanted |= {"Capacity", "Topology", "Eigenloci", "A law's own series: level $x$"}
     assert wanted <= set(figures)
     rates = figures["Rate of one flow"]
     assert rates["axes"] == ["Time (s)", "Rate of one flow (Mbit/s)"]
-    assert {*HOSTILE[:3], "g20", "fluid model", "equilibrium"} <= set(rates["texts"])
+    assert {*HOSTILE[:3], "g20", "fluid model", "equilibrium", "Not a valid run"} <= set(
+        rates["texts"]
+    )
     assert "core" in figures["Queue"]["texts"] and "core:reverse" not in figures["Queue"]["texts"]
 
 

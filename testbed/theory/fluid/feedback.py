@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from agents.laws.base import Array
-from testbed.theory.fluid.history import History
+from testbed.theory.fluid.history import History, Mask
 from testbed.theory.fluid.layout import Layout
 from testbed.theory.fluid.queues import SERVED, TINY, Queues
 from testbed.theory.fluid.sources import ACKED, LEAST_RTT, LOST, MARKED, RTT, SHARE, TRUE_RTT
@@ -31,7 +31,7 @@ class ReturnPath:
         self._memory = np.array([g.law.memory for g in layout.plan.groups], float)[layout.group]
         self._hop_marks = layout.hop_data - queues.hop_drops
         self._no_ack = 1 - layout.hop_data
-        self._adding: Array | None = None
+        self._adding: Mask | None = None
 
     def add_probabilities(self) -> None:
         """Take a route's probability as the sum of its links', where a law's own model does."""
@@ -57,7 +57,7 @@ class ReturnPath:
     def record(self) -> None:
         self._signals.push(self._row)
 
-    def deliver(self, time: float) -> Array:
+    def deliver(self, time: float) -> Mask:
         """Bring `known` up to date. Returns which flows hear no ACKs."""
         known = self.known
         share, unmarked = self._look()

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from agents.laws.base import Array
 
 Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 Tap = tuple[Index, Array]  # where to read, relative to the newest row, and the older row's weight
 
 

@@ -5,17 +5,23 @@ flow for each of its places.
 """
 
 import math
+from collections.abc import Callable
 from itertools import accumulate
+from typing import cast
 
 import numpy as np
 
 from agents.laws.base import AqmLaw, Array, CapacityLaw, Law, SourceLaw
 from agents.laws.model import NoModel
+from testbed.theory.fluid.history import Index
 from topologies.plan import Direction, Plan
 
 STEPS_AN_RTT = 8
 IDEAL_STEPS_AN_RTT = 40
 LEAST_STEP = 1e-4
+
+# Sums of values by their bins, and how many bins there are.
+add_up = cast(Callable[[Index, Array, int], Array], np.bincount)
 
 
 class Layout:

@@ -1,6 +1,6 @@
 """Steps the fluid model.
 
-A window law sends w / (d + the present queue delays). `passed` remembers running totals of
+A window law sends w / (d + the present queue delays). `_passed` remembers running totals of
 packets: what each flow has sent, then what has left each hop. Every rate is a difference of
 those totals at some delay, so no packet is made or lost by a delay that changes.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from agents.laws.base import Array
 from agents.laws.model import NoModel
 from testbed.theory.fluid.feedback import MOST_CELLS, ReturnPath
-from testbed.theory.fluid.history import History
+from testbed.theory.fluid.history import History, Tap
 from testbed.theory.fluid.layout import Layout, choose_step, require_models
 from testbed.theory.fluid.queues import Queues
 from testbed.theory.fluid.rest import Rest
@@ -33,6 +33,17 @@ class FluidModel:
     reshape: a link sees what the queue before it let out. Without it, as in the papers'
         analyses, every link sees the senders' delayed rates, and laws may add probabilities.
     """
+
+    rate: Array  # packets/s that each flow would send now
+    _dose: Array  # the seconds' worth of its rate that a flow sends in a step; 0 if inactive
+    _kicks: Array
+    _kick_ends: Array
+    _next_change: float
+    _totals: Array
+    _passed: History
+    _entries: Tap  # where each hop finds its arrivals in `_passed`
+    _arrived: Array
+    _upstream: Array  # each hop's earlier queue delays, at rest
 
     def __init__(
         self,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.laws.base import AqmLaw, Array, CapacityLaw, Load, State, advance
-from testbed.theory.fluid.layout import Layout, has_model
+from testbed.theory.fluid.layout import Layout, add_up, has_model
 from testbed.theory.fluid.rest import LinkRest, Rest
 from topologies.plan import Deliveries, Direction
 
@@ -140,7 +140,7 @@ class Queues:
             each.due += each.period
 
     def _total(self, hops: Array) -> Array:
-        return np.bincount(self.layout.hop_queue, hops * self.layout.hop_load, len(self.queue))
+        return add_up(self.layout.hop_queue, hops * self.layout.hop_load, len(self.queue))
 
     def _start(self, queue: int, way: Direction, start: LinkRest, lag: bool) -> None:
         self.queue[queue] = start.queue

@@ -9,6 +9,7 @@ import numpy as np
 from agents.laws.base import Array
 from testbed.theory.fluid import queues, sources
 from testbed.theory.fluid.history import Index
+from testbed.theory.fluid.layout import add_up
 from testbed.theory.fluid.model import FluidModel
 
 
@@ -100,7 +101,7 @@ class Sampler:
         sums, self._sums = links.sums - self._sums, links.sums.copy()
 
         def total(values: Array) -> Array:
-            return np.bincount(direction, values * lanes, size)
+            return add_up(direction, values * lanes, size)
 
         every = np.maximum(total(np.ones(len(lanes))), 1.0) * steps
         marks = np.array([way.aqm is not None for way in links.ways])

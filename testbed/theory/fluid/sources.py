@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.laws.base import Array, Feedback, LawError, SourceLaw, State, advance
-from testbed.theory.fluid.history import Index
+from testbed.theory.fluid.history import Index, Mask
 from testbed.theory.fluid.layout import Layout
 from testbed.theory.fluid.rest import Rest
 
@@ -52,7 +52,7 @@ class Sources:
             self._freshen(batch, chosen[batch.flows])
             self._publish(batch)
 
-    def update(self, steps: int, known: Array, deaf: Array) -> None:
+    def update(self, steps: int, known: Array, deaf: Mask) -> None:
         """Run the laws that are due. Flows that hear no ACKs keep a fresh state."""
         for batch in self.batches:
             if steps < batch.due - 1e-6:
@@ -80,7 +80,7 @@ class Sources:
             values[batch.flows] = getattr(batch.state, name, math.nan)
         return values
 
-    def _freshen(self, batch: Batch, chosen: Array) -> None:
+    def _freshen(self, batch: Batch, chosen: Mask) -> None:
         for name, fresh in batch.fresh.items():
             where = chosen.reshape(-1, *[1] * (fresh.ndim - 1))
             setattr(batch.state, name, np.where(where, fresh, getattr(batch.state, name)))
@@ -121,7 +121,7 @@ def _arrays(state: State, flows: int) -> dict[str, Array]:
     }
 
 
-def _assign(state: State, chosen: Array, one: State) -> None:
+def _assign(state: State, chosen: Mask, one: State) -> None:
     arrays = _arrays(state, len(chosen))
     for name, value in vars(one).items():
         if name in arrays:
