@@ -65,7 +65,7 @@ class Programs:
             raise CommandError(f'flows "{self.group.name}": {argv[0]}: {error.strerror}') from error
 
     def serve(self) -> None:
-        """Start one server, or one for each flow if its words differ by flow; wait for its socket."""
+        """Start a server, or one a flow if its words differ by flow, and wait for its socket."""
         words, namespace = self._law.serve, self.group.target_namespace
         each = any(name != "from" for word in words for name in _PLACEHOLDER.findall(word))
         with entered(namespace):

@@ -1,4 +1,4 @@
-"""What the senders know of their packets: in flight, delivered, marked, lost, and how long they took.
+"""What the senders know of their packets: in flight, delivered, marked, lost, and their RTTs.
 
 Every array has one entry a flow. ACKs carry running totals, so a lost ACK is no lost packet.
 """

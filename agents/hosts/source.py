@@ -45,14 +45,14 @@ class Source:
 
     def _restart(self, slots: np.ndarray) -> None:
         for name, fresh in vars(self._fresh()).items():
-            value = getattr(self._state, name, None)
+            value = getattr(self._state, name, fresh)
             if np.shape(value)[:1] == np.shape(fresh)[:1] == slots.shape:
                 mask = slots.reshape(-1, *[1] * (np.ndim(fresh) - 1))
                 setattr(self._state, name, np.where(mask, fresh, value))
 
     def done(self) -> np.ndarray:
-        """What counts towards a finite flow's goal: lost packets are sent again, if it can tell."""
-        return (self._ledger.acked if self.responsive else self._ledger.sent)[self.flows]
+        """What counts towards a finite flow's goal. A responsive one replaces lost packets."""
+        return (self._ledger.acked if self.responsive else self._ledger.settled)[self.flows]
 
     def advance(self, now: float) -> None:
         roster = self.roster
@@ -101,8 +101,8 @@ class Source:
         )
         self._totals, self._updated = totals, now
         advance(law, self._state, seen, law.control)
+        ledger.expire(flows, now)
         if self.responsive:
-            ledger.expire(flows, now)
             silent = ledger.silent(flows) | ~self._active
             if silent.any():
                 self._restart(silent)

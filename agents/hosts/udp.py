@@ -151,7 +151,7 @@ class UdpHosts(Agent):
         in_flight = ledger.sent - ledger.settled
         room = self._pacer.limit - in_flight
         for source in self._finite:
-            left = source.goal - source.done() - source.responsive * in_flight[source.flows]
+            left = source.goal - source.done() - in_flight[source.flows]
             np.minimum(room[source.flows], left, out=room[source.flows])
         counts = self._pacer.allow(dt, self._usual_dt, room)
         if not np.count_nonzero(counts):

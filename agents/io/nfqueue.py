@@ -1,7 +1,7 @@
 """An NFQUEUE client that reads headers in batches and answers runs of packets at once.
 
-One socket serves all of a namespace's queues. Payloads stay in the kernel: a verdict carries a packet mark, and
-a packet-filter rule turns the mark into CE.
+One socket serves all of a namespace's queues. Payloads stay in the kernel: a verdict carries a
+packet mark, and a packet-filter rule turns the mark into CE.
 """
 
 import os

@@ -55,7 +55,7 @@ class Device:
         self._set(_NEWCLASS, lane_class(lane), HANDLE, b"htb", options)
 
     def impair(self, delay: float, jitter: float, loss: float, reorder: bool) -> None:
-        """Create or change a netem. Its limit counts packets in flight, so it is set out of reach."""
+        """Create or change a netem. Its limit counts packets in flight, so it is set very high."""
         options = struct.pack("6I", 0, 1 << 30, round(loss * _U32), 0, 0, 0)
         # With any rate set, netem never lets a packet overtake; this one is too high to matter.
         options += netlink.attribute(6, struct.pack("IiIi", 0 if reorder else _U32, 0, 0, 0))

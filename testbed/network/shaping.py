@@ -16,6 +16,8 @@ from topologies.plan import Direction, Plan
 
 ETHERNET_HEADER = 14
 _ETH_P_ALL = 3
+_LIMIT_IN_PACKETS = {"codel", "fq", "fq_codel", "fq_pie", "pfifo", "pie", "sfq"}
+_LIMIT_IN_BYTES = {"bfifo", "red"}
 # A size table with no entries and a negative overhead.
 _IP_BYTES = netlink.attribute(1, struct.pack("BBhiIIII", 0, 0, 0, -ETHERNET_HEADER, 1, 0, 0, 0))
 
@@ -45,7 +47,7 @@ async def add_shaper(
     for lane in range(way.lanes):
         device.shape(lane, 1, 1)  # the router agent sets the rate
         if isinstance(way.aqm, Qdisc):
-            _add_kernel_aqm(way, way.aqm, port.name)
+            _add_kernel_aqm(way, way.aqm, port.name, plan.packet_size)
             continue
         limit = min(round(way.buffer * (plan.packet_size if way.buffer_in_bytes else 1)), 2**31 - 1)
         kind, size = (
@@ -69,9 +71,14 @@ async def add_shaper(
             )
 
 
-def _add_kernel_aqm(way: Direction, law: Qdisc, interface: str) -> None:
+def _add_kernel_aqm(way: Direction, law: Qdisc, interface: str, packet_size: int) -> None:
     """Only tc knows every qdisc's options."""
-    words = ("qdisc", "add", "dev", interface, "parent", "1:1", law.kind, *law.options)
+    words = ["qdisc", "add", "dev", interface, "parent", "1:1", law.kind, *law.options]
+    if "limit" not in law.options and law.kind in _LIMIT_IN_PACKETS | _LIMIT_IN_BYTES:
+        words += [
+            "limit",
+            str(round(way.buffer * (packet_size if law.kind in _LIMIT_IN_BYTES else 1))),
+        ]
     complaint = call("tc", *words)
     if complaint and ("unknown" in complaint.lower() or "No such file" in complaint):
         raise MachineLacks(

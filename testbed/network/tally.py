@@ -1,4 +1,4 @@
-"""The kernel's own count of the packets that nodes sent and took, and that qdiscs dropped and hold."""
+"""The kernel's count of the packets that nodes sent and took, and that qdiscs dropped and hold."""
 
 from collections import Counter
 from pathlib import Path

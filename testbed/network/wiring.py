@@ -53,7 +53,7 @@ class Wiring:
             paths = [(index,) for index in self._changed]
         self.used = {index for path in paths for index in path}
         self._first, self._last = {path[0] for path in paths}, {path[-1] for path in paths}
-        entrances = {}
+        entrances: dict[int, Port] = {}
         for link in range(0, len(plan.directions), 2):
             entrances |= self._connect(link)
 
@@ -103,7 +103,7 @@ class Wiring:
         return self._held(index) and index not in self._first and index not in self.inlets
 
     def _pair(self, *nodes: str | None) -> tuple[Port, Port]:
-        ports = []
+        ports: list[Port] = []
         for node in nodes:
             # No two indices are equal, or the kernel would take up to a second to bring it up.
             index = 100 + 2 * len(self.pairs) + len(ports)

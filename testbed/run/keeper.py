@@ -152,7 +152,7 @@ def _set_up(order: Build) -> tuple[Network, Router]:
 def _serve(caller: Channel) -> None:
     order: Build = caller.next()
     network, router = _set_up(order)
-    realtime = take_priority(1)
+    realtime = take_priority(Router.priority)
     os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
     process = int(os.readlink("/proc/self"))
     layout = network.layout

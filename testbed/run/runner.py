@@ -14,17 +14,16 @@ from agents.records import Completion, FlowSample, Health, LinkSample, SeriesSam
 from testbed.errors import FluidbedError, MachineLacks
 from testbed.results.writer import ResultWriter
 from testbed.run import advice
+from testbed.run.evidence import Evidence
 from testbed.run.protocol import Balance, Built, Start
 from testbed.run.session import Session
-from testbed.run.validity import Judge
+from testbed.run.validity import judge
 from topologies import as_plan
 from topologies.plan import Plan
 
 if TYPE_CHECKING:
     from testbed.results import Result
     from topologies import Scenario
-
-STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 class Progress(NamedTuple):
@@ -41,7 +40,7 @@ class Recorder:
         self, plan: Plan, writer: ResultWriter, on_progress: Callable[[Progress], None] | None
     ) -> None:
         self._plan, self._writer, self._on_progress = plan, writer, on_progress
-        self.judge = Judge(plan)
+        self.evidence = Evidence(plan)
         self._groups: dict[int, FlowSample] = {}
         self._links: dict[str, tuple[float, float, float, float]] = {}
 
@@ -52,16 +51,16 @@ class Recorder:
                 self._groups[record.group] = record
             case LinkSample():
                 self._writer.link(*record)
-                self.judge.link(record)
+                self.evidence.link(record)
                 self._links[self._plan.directions[record.direction].name] = record[2:6]
             case SeriesSample():
                 self._writer.series(*record)
             case Completion():
                 self._writer.completion(*record)
             case Balance():
-                self.judge.balance = record
+                self.evidence.balance = record
             case Health():
-                self.judge.health(record)
+                self.evidence.health(record)
                 if record.agent == "router":
                     self._writer.flush()
                     self._show(record.time)
@@ -80,9 +79,11 @@ class Recorder:
 def _noting_signals() -> Iterator[list[int]]:
     """Turn the signals that ask us to stop into a note, so that no row is left half written."""
     caught: list[int] = []
-    mine = STOPPING if threading.current_thread() is threading.main_thread() else ()
-    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:  # under nohup
-        mine = mine[:2]
+    mine = {signal.SIGINT, signal.SIGTERM}
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        mine.add(signal.SIGHUP)
+    if threading.current_thread() is not threading.main_thread():
+        mine.clear()
     before = {number: signal.signal(number, lambda got, _: caught.append(got)) for number in mine}
     try:
         yield caught
@@ -122,39 +123,41 @@ def run(
     """
     plan = as_plan(scenario)
     _require_programs(plan)
+    warn = on_warning or (lambda text: None)
     with Session(plan) as session:
         warnings = advice.warnings(plan)  # while the keeper builds
         built: Built = session.receive()
         warnings += advice.on_speed(plan)
-        for warning in warnings if on_warning else ():
-            on_warning(warning)  # type: ignore[misc]
+        for warning in warnings:
+            warn(warning)
         with _noting_signals() as caught:
             writer = ResultWriter(plan, output)
             recorder = Recorder(plan, writer, on_progress)
-            status, causes = "interrupted", []
+            causes = []
             try:
                 user = "user namespace" if session.rootless else "root"
                 writer.update(backends=built.backends | {"privileges": user}, warnings=warnings)
                 session.send(_files(plan, writer))
-                while not (caught or recorder.judge.balance):
+                while not (caught or recorder.evidence.balance):
                     recorder.take(session.receive(0.1))
-                if recorder.judge.balance:
-                    status = "complete"
             except FluidbedError as error:
-                status, causes = "failed", [str(error)]
+                causes.append(str(error))
             finally:
                 session.close()
-                verdict = recorder.judge.verdict()
-                stopped = {"signal": caught[0]} if caught and status == "interrupted" else {}
-                with suppress(FluidbedError):  # the folder still opens, with what it had
-                    writer.close(
-                        status,
-                        verdict.valid and not causes,
-                        causes + verdict.problems,
-                        verdict.notes,
-                        evidence=verdict.evidence,
-                        **stopped,
-                    )
+                _close(writer, recorder.evidence, causes, caught)
+    if caught and report:
+        warn(f"Stopped. The samples are in {writer.path}; Ctrl-C again skips the report.")
     from testbed.report import conclude  # heavy, and not needed until the packets have stopped
 
     return conclude(plan, writer.path, page=report)
+
+
+def _close(writer: ResultWriter, evidence: Evidence, causes: list[str], caught: list[int]) -> None:
+    # A signal to the whole control group may reach an agent first; that is still no failure.
+    stopped = {"signal": caught[0]} if caught and not evidence.balance else {}
+    causes = [] if stopped else causes
+    status = "failed" if causes else "complete" if evidence.balance else "interrupted"
+    problems, notes = judge(evidence)
+    problems = causes + problems
+    with suppress(FluidbedError):  # the folder still opens, with what it had
+        writer.close(status, not problems, problems, notes, evidence=evidence.to_json(), **stopped)

@@ -15,9 +15,10 @@ from typing import TYPE_CHECKING, Any
 from agents.records import Health
 from testbed.errors import BadInput, FluidbedError
 from testbed.network.system import program
+from testbed.run.evidence import Evidence
 from testbed.run.protocol import Built, Start
 from testbed.run.session import Session, children
-from testbed.run.validity import Judge
+from testbed.run.validity import judge
 from topologies import as_plan
 from topologies.errors import shown, suggest
 from topologies.plan import Plan
@@ -42,7 +43,7 @@ class LiveNetwork:
     """Links, their laws and events are at work. Programs started here end with the network."""
 
     def __init__(self, plan: Plan, session: Session) -> None:
-        self._session, self._judge = session, Judge(plan)
+        self._session, self._evidence = session, Evidence(plan)
         self._built: Built = session.receive()
         self._failure: FluidbedError | None = None
         self._closing = threading.Event()
@@ -57,7 +58,7 @@ class LiveNetwork:
             while not self._closing.is_set():
                 if isinstance(record := self._session.receive(0.02), Health):
                     with self._lock:
-                        self._judge.health(record)
+                        self._evidence.health(record)
         except FluidbedError as error:
             self._failure = error
 
@@ -70,7 +71,7 @@ class LiveNetwork:
     def problems(self) -> list[str]:
         """Why the links' timing so far cannot be trusted; empty if the machine has kept up."""
         with self._lock:
-            return self._judge.verdict().problems
+            return judge(self._evidence).problems
 
     def popen(self, node: str, command: Sequence[str], **options: Any) -> subprocess.Popen:
         """Start a program in a node. `{NAME}` in its words stands for that node's address."""

@@ -33,13 +33,19 @@ to = "z"
 count = 2
 source = {source}
 """
-# Its child leaves the process group and ignores every signal that can be ignored.
-DAEMON = """
-[[flows]]
-name = "daemon"
-from = "a"
-to = "z"
-source = { law = "command", run = ["setsid", "-f", "sh", "-c", "trap '' INT TERM HUP; sleep 300"] }
+HOG = """
+import time
+for _ in range(10):
+    until = time.time() + 0.1
+    while time.time() < until: pass
+    time.sleep(0.03)
+"""
+# Empty, short, without the tag, cut, and a copy of a packet that has arrived.
+JUNK = """
+import socket, sys
+data = bytes.fromhex("fbed0101") + bytes(1468)
+for datagram in b"", b"x", bytes(1472), data[:-1], data:
+    socket.socket(type=socket.SOCK_DGRAM).sendto(datagram, (sys.argv[1], 9000))
 """
 LAW = """
 from agents.laws import SourceLaw
@@ -55,6 +61,10 @@ QUICK = (
     "sys.exit(run(sys.argv[1], sys.argv[2], report=False).exit_status)"
 )
 ROOTLESS = ["setpriv", "--bounding-set=-net_admin,-sys_admin,-sys_nice"]
+
+
+def group(name, source, more=""):
+    return f'[[flows]]\nname = "{name}"\nfrom = "a"\nto = "z"\nsource = {source}\n{more}\n'
 
 
 class Run:
@@ -147,6 +157,9 @@ def test_ctrl_c_leaves_a_readable_partial_result(start):
 
 def test_runs_killed_at_random_moments_leave_nothing(start, tmp_path):
     before, draw = host_state(), random.Random(1)
+    # Its child leaves the process group and ignores every signal that can be ignored.
+    words = ["setsid", "-f", "sh", "-c", "trap '' INT TERM HUP; sleep 300"]
+    daemon = group("daemon", f'{{ law = "command", run = {json.dumps(words)} }}')
     began = time.monotonic()
     first = start()
     first.reach(0.1)
@@ -155,7 +168,7 @@ def test_runs_killed_at_random_moments_leave_nothing(start, tmp_path):
     first.finish()
     for turn in range(KILLS):
         number = (signal.SIGINT, signal.SIGTERM, signal.SIGKILL)[turn % 3]
-        run = start(more=DAEMON)
+        run = start(more=daemon)
         time.sleep(draw.uniform(0.2, 1.6) * set_up)
         run.process.send_signal(number)
         assert run.finish() in (-number, 128 + number), run.text
@@ -174,7 +187,7 @@ def test_a_dead_agent_is_named(start):
     os.kill(run.agent("router"), signal.SIGKILL)
     assert run.finish(10) == 1
     assert "router agent was killed by SIGKILL" in run.problems
-    assert report(run.output).exists()
+    assert read_result(run.output).flows.time_s.max() >= 0.4
 
 
 @pytest.mark.parametrize(
@@ -213,8 +226,8 @@ def test_what_the_machine_lacks_is_status_4(start, source, words):
 def test_a_full_disk_keeps_the_samples_so_far(start, tmp_path):
     disk = tmp_path / "disk"
     disk.mkdir()
-    script = 'mount -t tmpfs -o size=300k none "$0"; "$@"; status=$?; cp -r "$0/out" "$0.kept"; exit $status'
-    many = '[[flows]]\nname = "many"\nfrom = "a"\nto = "z"\ncount = 300\nsource = { law = "cbr", rate = "1pps" }'
+    script = 'mount -t tmpfs -o size=300k none "$0"; "$@"; s=$?; cp -r "$0/out" "$0.kept"; exit $s'
+    many = group("many", '{ law = "cbr", rate = "1pps" }', "count = 300")
     run = start(
         prefix=["unshare", "--mount", "sh", "-c", script, disk], output=disk / "out", more=many
     )
@@ -257,11 +270,8 @@ def test_cpu_hogs_that_disturb_a_run_make_it_invalid(start):
     run = start(duration="3s")
     run.reach(0.5)
     # They outrank the agents, as any busy process does when there is no real-time priority.
-    spin = "import time\nfor _ in range(10):\n t = time.time()\n while time.time() < t + 0.1: pass\n time.sleep(0.03)"
     hogs = [
-        subprocess.Popen(
-            ["chrt", "-f", "50", "taskset", "-c", str(cpu), sys.executable, "-c", spin]
-        )
+        subprocess.Popen(["chrt", "-f", "50", "taskset", "-c", str(cpu), sys.executable, "-c", HOG])
         for cpu in os.sched_getaffinity(0)
     ]
     assert [hog.wait() for hog in hogs] == [0] * len(hogs)
@@ -285,12 +295,8 @@ def test_an_overflowing_socket_is_not_the_links_drop(start):
 
 
 def test_stray_datagrams_are_ignored_and_counted(start):
-    junk = (
-        "import socket, sys; s = socket.socket(2, 2); data = bytes.fromhex('fbed0101') + bytes(1468);"
-        "[s.sendto(d, (sys.argv[1], 9000)) for d in (b'', b'x', bytes(1472), data[:-1], data)]"
-    )
-    words = json.dumps([sys.executable, "-c", junk, "{to}"])
-    more = f'[[flows]]\nname = "junk"\nfrom = "a"\nto = "z"\nstart = "0.2s"\nsource = {{ law = "command", run = {words} }}'
+    words = json.dumps([sys.executable, "-c", JUNK, "{to}"])
+    more = group("junk", f'{{ law = "command", run = {words} }}', 'start = "0.2s"')
     run = start(duration="2s", source='{ law = "cbr", rate = "100pps" }', more=more)
     assert run.finish() in (0, 3)
     result = read_result(run.output)

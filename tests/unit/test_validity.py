@@ -3,8 +3,9 @@
 import pytest
 
 from agents.records import Health, LinkSample
+from testbed.run.evidence import Evidence
 from testbed.run.protocol import Balance
-from testbed.run.validity import Judge
+from testbed.run.validity import judge
 from topologies import dumbbell
 
 PLAN = dumbbell(duration="20s").plan()
@@ -12,31 +13,31 @@ CORE = next(i for i, way in enumerate(PLAN.directions) if way.name == "core")
 
 
 def verdict(agent="router", samples=(), drops=(), balance=None, **evidence):
-    judge = Judge(PLAN)
+    seen = Evidence(PLAN)
     for index in range(1, 201):
         if index in drops:
-            judge.link(LinkSample(index / 10, CORE, *[0.0] * 6, 50.0, 0.0))
+            seen.link(LinkSample(index / 10, CORE, *[0.0] * 6, 50.0, 0.0))
         for name in ("udp", "router", "tcp"):
             odd = evidence if name == agent and index in samples else {}
-            judge.health(Health(name, index / 10, 0.1, **{"cpu": 0.01, "packets": 100} | odd))
-    judge.balance = balance or Balance(1000, 900, 60, 40, 0)
-    return judge.verdict()
+            seen.health(Health(name, index / 10, 0.1, **{"cpu": 0.01, "packets": 100} | odd))
+    seen.balance = balance or Balance(1000, 900, 60, 40, 0)
+    return judge(seen)
 
 
 def test_a_calm_run_is_valid():
-    assert verdict()[:3] == (True, [], [])
+    assert verdict() == ([], [])
 
 
 def test_a_short_stall_is_a_note():
     found = verdict(samples=[150], stalled=0.04, longest=0.04)
-    assert found.valid
+    assert not found.problems
     assert "40 ms" in found.notes[0]
 
 
 def test_drops_that_only_a_stall_explains_are_a_problem():
     stall = {"samples": [150], "stalled": 0.04, "longest": 0.04}
     assert "only after stalls" in verdict(drops=[150], **stall).problems[0]
-    assert verdict(drops=range(200), **stall).valid
+    assert not verdict(drops=range(200), **stall).problems
 
 
 @pytest.mark.parametrize(
@@ -53,11 +54,10 @@ def test_drops_that_only_a_stall_explains_are_a_problem():
 )
 def test_each_kind_of_evidence_names_its_cause_and_span(agent, evidence, words):
     found = verdict(agent, range(121, 141), **evidence)
-    assert not found.valid
     assert words in found.problems[0]
     assert "From 12 s to 14 s" in found.problems[0] or "lateness" in evidence
 
 
 def test_packets_that_vanish_are_a_problem():
     assert "3 of 1000 packets" in verdict(balance=Balance(1000, 900, 60, 37, 0)).problems[0]
-    assert verdict(balance=Balance(1000, 900, 60, 37, 5)).valid
+    assert not verdict(balance=Balance(1000, 900, 60, 37, 5)).problems

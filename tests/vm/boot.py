@@ -132,6 +132,7 @@ def boot(kernel, initramfs, shared, timeout):
     command = [
         *("qemu-system-x86_64", "-accel", "tcg", "-smp", "1", "-icount", "shift=0,sleep=off"),
         *("-nic", "none", "-m", "2048", "-cpu", "Nehalem"),  # the oldest that numpy runs on
+        *("-rtc", "base=2025-01-01,clock=vm", "-seed", "1"),
         *("-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot"),
         *("-kernel", kernel, "-initrd", initramfs, "-append", options),
         *("-virtfs", f"local,path={shared},mount_tag=host,security_model=none"),

@@ -2,7 +2,7 @@
 # The guest's first process: run the tests, hand their results to the host and power off.
 . /settings
 export HOME=/root LANG=C.UTF-8 PYTHONPATH=/code OPENBLAS_NUM_THREADS=1
-export PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONDONTWRITEBYTECODE=1
+export PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONDONTWRITEBYTECODE=1 PYTHONHASHSEED=0
 busybox mkdir -p /proc /sys /dev /run /tmp /root /host
 busybox mount -t proc proc /proc
 busybox mount -t sysfs sysfs /sys
