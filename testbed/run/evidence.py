@@ -1,0 +1,127 @@
+"""Adds up what the agents say of their timing, over each span that some result is taken from."""
+
+import os
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from agents.records import Health, LinkSample
+from testbed.run.protocol import Balance
+from topologies.plan import Plan
+
+Key = tuple[str, Any]  # what was counted, and of which agent or direction
+When = tuple[float, float]
+
+BUSY = 0.85
+_SUMMED = ("elapsed", "cpu", "packets", "unsent", "overflows", "ignored", "waiting_flows")
+
+
+@dataclass
+class Span:
+    start: float
+    stop: float
+    totals: dict[Key, float] = field(default_factory=lambda: defaultdict(float))
+    times: dict[Key, When] = field(default_factory=dict)  # from the first case to the last
+
+    def add(self, key: Key, amount: float, when: When) -> None:
+        self.totals[key] += amount
+        if amount > 0:
+            self.times[key] = self.times.get(key, when)[0], when[1]
+
+
+def _stolen() -> float:
+    """Seconds that the hypervisor has kept from this machine's processors."""
+    with Path("/proc/stat").open() as stat:
+        return int(stat.readline().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
+class Evidence:
+    """Stalls and lateness are in scenario time; CPU, steal and blame in real seconds."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        edges = {(phase.start, phase.stop) for phase in plan.phases}
+        edges |= {((start + stop) / 2, stop) for start, stop in edges}
+        edges |= {each.during for each in plan.expectations if each.during}
+        self.spans = [Span(*pair) for pair in sorted(edges, key=lambda pair: pair[0] - pair[1])]
+        self.whole = Span(0.0, plan.duration)
+        self.reached: dict[str, float] = {}
+        self.longest: dict[str, When] = {}  # each agent's worst stall, and when it was
+        self.blame = dict.fromkeys(("overload", "crowded", "paused"), 0.0)
+        self.balance: Balance | None = None
+        self._memory: dict[str, int] = defaultdict(int)
+        self._stolen = _stolen()
+        self._last_stall = -float("inf")
+        self._drops: list[LinkSample] = []
+
+    def _add(self, kind: str, of: Any, amount: float, when: When) -> None:
+        if not amount:
+            return
+        self.whole.add((kind, of), amount, when)
+        for span in self.spans:
+            overlap = min(span.stop, when[1]) - max(span.start, when[0])
+            if overlap > 1e-9:
+                span.add((kind, of), amount * overlap / (when[1] - when[0]), when)
+
+    def link(self, sample: LinkSample) -> None:
+        if sample.drops:
+            self._drops.append(sample)
+
+    def health(self, health: Health) -> None:
+        agent, dilation = health.agent, self.plan.dilation
+        when = self.reached.get(agent, 0.0), health.time
+        self.reached[agent] = health.time
+        for kind in _SUMMED:
+            self._add(kind, agent, getattr(health, kind), when)
+        self._add("stalled", agent, health.stalled / dilation, when)
+        self._add("lateness", agent, health.lateness / dilation, when)
+        self._add("limited", agent, health.buffer_limited * (when[1] - when[0]), when)
+        for direction, (sent, allowed) in health.shapers.items():
+            self._add("idle", direction, (1 - sent / allowed) * (when[1] - when[0]), when)
+        stall = health.longest / dilation, health.time
+        self.longest[agent] = max(self.longest.get(agent, stall), stall)
+        self._memory[agent] = max(self._memory[agent], health.memory)
+        if health.stalled:
+            self._last_stall = health.time
+        if agent == "router":
+            before, self._stolen = self._stolen, _stolen()
+            self._add("stolen", None, self._stolen - before, when)
+            self._count_drops(when)
+        if health.stalled or health.unsent > 1 or health.overflows:
+            self._find_cause(health)
+
+    def _count_drops(self, when: When) -> None:
+        """What a stall held back arrives in one burst, which may overflow a buffer."""
+        for sample in self._drops:
+            self._add("drops", sample.direction, sample.drops, when)
+            if self._last_stall >= when[0]:
+                self._add("stall drops", sample.direction, sample.drops, when)
+        self._drops = []
+
+    def _find_cause(self, health: Health) -> None:
+        trouble = health.stalled or 0.01 * health.elapsed
+        if health.cpu > BUSY * health.elapsed:
+            self.blame["overload"] += trouble
+        else:
+            self.blame["crowded"] += min(trouble, health.waited)
+            self.blame["paused"] += max(0.0, trouble - health.waited)
+
+    def to_json(self) -> dict[str, Any]:
+        totals = self.whole.totals
+        agents = {
+            agent: {
+                "cpu_share": totals["cpu", agent] / max(totals["elapsed", agent], 1e-9),
+                "packets": round(totals["packets", agent]),
+                "longest_stall_s": self.longest[agent][0],
+                "stalled_s": totals["stalled", agent],
+                "mean_lateness_s": totals["lateness", agent] / max(totals["packets", agent], 1),
+                "unsent": round(totals["unsent", agent]),
+                "overflows": round(totals["overflows", agent]),
+                "ignored": round(totals["ignored", agent]),
+                "peak_memory_bytes": self._memory[agent],
+            }
+            for agent in self.reached
+        }
+        balance = self.balance._asdict() if self.balance else None
+        return {"agents": agents, "steal_s": totals["stolen", None], "balance": balance}
