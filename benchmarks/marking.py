@@ -25,7 +25,7 @@ from benchmarks.common import two_links
 from testbed.network.build import Network
 from testbed.run import crew
 
-BURST, SECONDS, ROUNDS, SHARE = 128, 1.0, 5, 0.3
+BURST, SECONDS, ROUNDS, SHARE = 256, 0.6, 3, 0.3
 BARE, OURS = "bare kernel forwarding", "fluidbed, marking 30%"
 ACCEPTING, SCAPY = "NetfilterQueue, accepting only", "NetfilterQueue with scapy"
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from agents.io.batch import BATCH, Ints
 
-CATCH_UP = 2.0  # a flow that is owed packets sends at most this many times its rate
+CATCH_UP = 1.1  # a flow that is owed packets sends at most this many times its rate
 
 
 class Pacer:
@@ -18,18 +18,20 @@ class Pacer:
         self._rng = np.random.default_rng([seed, 3])
         self._room = np.zeros(n)
 
-    def allow(self, dt: float, usual_dt: float, room: np.ndarray) -> Ints:
-        """How many packets each flow sends now, given its `room` under its limit."""
+    def earn(self, dt: float) -> None:
+        self.credit += self.rate * dt
+
+    def allow(self, dt: float, room: np.ndarray) -> Ints:
+        """How many packets each flow sends in a round of `dt`, given its `room` under its limit."""
         credit, rate = self.credit, self.rate
-        credit += rate * dt
-        depth = rate * (self._slack + usual_dt) + 2
+        depth = rate * (self._slack + dt) + 2
         spilt = credit - depth
         if np.count_nonzero(spilt > 0):
             # Credit that piles up behind a full window is no fault of the machine's.
             free = np.minimum(spilt, np.minimum(self._room, room) - depth)
             self.unsent += float(np.maximum(free, 0).sum())
             np.minimum(credit, depth, out=credit)
-        burst = rate * (CATCH_UP * usual_dt) + 1
+        burst = rate * (CATCH_UP * dt) + 1
         counts = np.maximum(np.minimum(np.minimum(credit, burst), room), 0).astype(np.int64)
         total = int(counts.sum())
         if total > BATCH:

@@ -22,6 +22,7 @@ from agents.io.namespace import entered
 from agents.spec import FlowGroup, Settings, address_text
 
 SLACK = 0.01  # real seconds
+LONGEST_ROUND = 4  # ticks' worth of packets sent at once; after a stall the rest is paced
 ACK_ROWS = 256
 _TURNS = np.arange(BATCH, dtype=float)
 
@@ -63,7 +64,7 @@ class UdpHosts(Agent):
         counts = [group.count for group in groups]
         group_of = np.repeat(np.arange(len(groups)), counts)
         payload = settings.packet_size - settings.ip_header - wire.UDP_HEADER
-        self._tick = self._usual_dt = tick / settings.dilation
+        self._tick = tick / settings.dilation
         memory = np.repeat([group.law.memory for group in groups], counts)
         self._ledger = Ledger(group_of, memory, settings.dilation)
         self._pacer = Pacer(len(group_of), SLACK / settings.dilation, settings.seed)
@@ -113,18 +114,13 @@ class UdpHosts(Agent):
         for source in self._finite:
             source.retire(now)
         dt, self._last = now - self._last, now
+        self._pacer.earn(dt)
         if now >= self._next_change:
-            # The time gone by earns credit at the old rates.
-            self._pacer.credit += self._pacer.rate * dt
-            dt = 0.0
             for source in self._sources:
                 if now >= source.next_change:
                     source.advance(now)
             self._next_change = min(source.next_change for source in self._sources)
-        sent = self._send(dt)
-        self._usual_dt += 0.05 * (
-            max(self._tick, min(self.now() - now, 8 * self._tick)) - self._usual_dt
-        )
+        sent = self._send(min(dt, LONGEST_ROUND * self._tick))
         self.rest_until = now + self._tick
         if sent > 2:
             return self.rest_until
@@ -153,7 +149,7 @@ class UdpHosts(Agent):
         for source in self._finite:
             left = source.goal - source.done() - in_flight[source.flows]
             np.minimum(room[source.flows], left, out=room[source.flows])
-        counts = self._pacer.allow(dt, self._usual_dt, room)
+        counts = self._pacer.allow(dt, room)
         if not np.count_nonzero(counts):
             return 0
         flow, rank = self._pacer.interleave(counts, self._sender_of)

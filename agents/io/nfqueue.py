@@ -26,24 +26,45 @@ _PACKET_HDR, _VERDICT_HDR, _MARK, _TIMESTAMP, _PAYLOAD = 1, 2, 3, 4, 10
 _TABLE = "/proc/thread-self/net/netfilter/nfnetlink_queue"
 _WIDTH = 192
 _PIECE = 40 * 2000  # verdicts to one send, within the smallest default socket buffer
-_VALUES = struct.Struct(">H4sII4sI")
-_VERDICT_TAG, _MARK_TAG = struct.pack("HH", 12, _VERDICT_HDR), struct.pack("HH", 8, _MARK)
-_HEADS = [netlink.HEADER.pack(40, kind, 1, 0, 0) + bytes(2) for kind in (_VERDICT, _VERDICT_BATCH)]
+QUEUE, ID, SIZE, ECT, FLOW = range(5)  # the columns of a batch of packets
 
 
-def verdict(queue: int, packet: int, fate: int, *, with_earlier: bool = True) -> bytes:
-    accept = fate != DROP
-    values = _VALUES.pack(queue, _VERDICT_TAG, accept, packet, _MARK_TAG, fate == MARK)
-    return _HEADS[with_earlier] + values
+def _template(kind: int, fate: int) -> bytes:
+    body = bytes(4) + netlink.attribute(_VERDICT_HDR, struct.pack(">II", fate != DROP, 0))
+    return netlink.message(
+        kind, 0, body + netlink.attribute(_MARK, struct.pack(">I", fate == MARK))
+    )
+
+
+_SINGLE, _WITH_EARLIER = (
+    np.array([np.frombuffer(_template(kind, fate), ">u4") for fate in (PASS, MARK, DROP)], ">u4")
+    for kind in (_VERDICT, _VERDICT_BATCH)
+)
+_QUEUE_WORD, _ID_WORD = 4, 7
+
+
+def verdicts(queue: Ints, packet: Ints, fate: Ints, *, in_order: bool) -> bytes:
+    """Packets that are the oldest of their queues, in order, need one verdict a run."""
+    if in_order:
+        run = queue * 4 + fate
+        last = np.empty(len(run), bool)
+        last[:-1], last[-1:] = run[1:] != run[:-1], True
+        queue, packet, fate = queue[last], packet[last], fate[last]
+    rows = (_WITH_EARLIER if in_order else _SINGLE).take(fate, axis=0)
+    rows[:, _QUEUE_WORD], rows[:, _ID_WORD] = queue, packet
+    return rows.tobytes()
+
+
+def pass_all(packets: Ints) -> bytes:
+    """Let the oldest packets of one queue go on."""
+    row = _WITH_EARLIER[PASS].copy()
+    row[_QUEUE_WORD], row[_ID_WORD] = packets[-1, QUEUE], packets[-1, ID]
+    return row.tobytes()
 
 
 class Batch(NamedTuple):
-    queue: Ints
-    id: Ints
+    packets: Ints  # SIZE is in IP bytes; FLOW is the low bits of the destination address
     arrival: np.ndarray  # seconds of time.monotonic()
-    size: Ints  # IP bytes
-    ect: np.ndarray
-    flow: Ints  # the low bits of the destination address, which tell flows apart
 
 
 class Queues:
@@ -89,7 +110,7 @@ class Queues:
         count = self._inbox.read([descriptor for descriptor, _ in self.poller.poll(0)])
         if not count:
             return None
-        if (self._halves[:count, 2] != self._packet_tag).any():
+        if np.count_nonzero(self._halves[:count, 2] != self._packet_tag):
             raise OSError("the kernel refused a verdict, so it has dropped packets that were held")
         words = self._words[:count]
         header = self._row_starts[:count] + (self._inbox.lengths[:count] >> 2)  # the last attribute
@@ -98,15 +119,15 @@ class Queues:
             size, ecn, flow = (self._flat[header + 1] >> 16) + 40, first & 0x300000, header + 9
         else:
             size, ecn, flow = first & 0xFFFF, first & 0x30000, header + 4
-        queue = self._halves[:count, 9].astype(np.int64)
-        return Batch(queue, words[:, 6], self._arrivals(count), size, ecn, self._flat[flow])
+        columns = self._halves[:count, 9], words[:, 6], size, ecn, self._flat[flow]
+        return Batch(np.array(columns, np.int64).T, self._arrivals(count))
 
     def _arrivals(self, count: int) -> np.ndarray:
         words, at = self._words[:count], self._stamp_at
         wall = time.time()
         offset = time.monotonic() - wall
         times = words[:, at + 2] + words[:, at + 4] * 1e-6
-        for row in np.flatnonzero(words[:, at] != self._stamp_tag):
+        for row in (words[:, at] != self._stamp_tag).nonzero()[0]:
             times[row] = wall
             data = self._inbox.data[row, : self._inbox.lengths[row]].tobytes()
             for kind, start, _ in netlink.attributes(data, 20):
@@ -125,7 +146,7 @@ class Queues:
         return sum(int(row[2]) for row in rows), sum(int(row[5]) + int(row[6]) for row in rows)
 
 
-def answer(sock: socket.socket, verdicts: list[bytes]) -> None:
-    data = b"".join(verdicts)
+def answer(sock: socket.socket, parts: list[bytes]) -> None:
+    data = b"".join(parts)
     for start in range(0, len(data), _PIECE):
         sock.send(data[start : start + _PIECE])

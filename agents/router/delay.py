@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from agents.io.nfqueue import Batch
-from agents.router.link import Packet
+from agents.io.batch import Ints
+from agents.io.nfqueue import QUEUE
 from agents.spec import LinkWay, Station
 
 
@@ -30,8 +30,8 @@ class DelayLine:
         self._jitter = np.array([sum(way.jitter for way in ways) for ways in self._ways])
         self._jittery = bool(self._jitter.any())
         self._ordered = [not any(way.reorder for way in ways) for ways in self._ways]
-        self._last = [-math.inf] * len(stations)
-        self._wheel: dict[int, dict[int, list[Packet]]] = {}
+        self._last = [-(1 << 62)] * len(stations)
+        self._wheel: dict[int, list[tuple[int, Ints]]] = {}
         self._slots: list[int] = []
         self.tune()
 
@@ -42,33 +42,31 @@ class DelayLine:
     def shortest_hold(self) -> float:
         return float((self._delay - self._jitter).min(initial=math.inf))
 
-    def hold(self, batch: Batch, arrival: np.ndarray) -> None:
-        due = arrival + self._delay[batch.queue]
+    def hold(self, packets: Ints, arrival: np.ndarray) -> None:
+        order = packets[:, QUEUE].argsort(kind="stable")
+        packets = packets[order]
+        queues = packets[:, QUEUE]
+        due = arrival[order] + self._delay[queues]
         if self._jittery:
-            due += self._jitter[batch.queue] * self._rng.uniform(-1, 1, len(due))
-        slots = np.rint(due / self.slot).astype(np.int64).tolist()
-        columns = batch.id.tolist(), batch.size.tolist(), batch.ect.tolist(), batch.flow.tolist()
-        wheel, last, ordered = self._wheel, self._last, self._ordered
-        # At these batch sizes plain Python beats splitting the arrays by link and slot.
-        for queue, slot, packet in zip(
-            batch.queue.tolist(), slots, zip(*columns, strict=True), strict=True
+            due += self._jitter[queues] * self._rng.uniform(-1, 1, len(due))
+        runs = np.rint(due / self.slot).astype(np.int64) << 16 | queues
+        starts = [0, *((runs[1:] != runs[:-1]).nonzero()[0] + 1).tolist()]
+        for run, start, stop in zip(
+            runs[starts].tolist(), starts, [*starts[1:], None], strict=True
         ):
-            if slot < last[queue] and ordered[queue]:
-                slot = last[queue]
-            last[queue] = slot
-            queues = wheel.get(slot)
-            if queues is None:
-                wheel[slot] = {queue: [packet]}
+            slot, queue = divmod(run, 1 << 16)
+            if self._ordered[queue]:
+                slot = self._last[queue] = max(slot, self._last[queue])
+            if slot not in self._wheel:
+                self._wheel[slot] = []
                 heapq.heappush(self._slots, slot)
-            elif queue in queues:
-                queues[queue].append(packet)
-            else:
-                queues[queue] = [packet]
+            self._wheel[slot].append((queue, packets[start:stop]))
 
     def next_due(self) -> float:
         return self._slots[0] * self.slot if self._slots else math.inf
 
-    def due(self, time: float) -> Iterator[tuple[float, dict[int, list[Packet]]]]:
+    def due(self, time: float) -> Iterator[tuple[float, list[tuple[int, Ints]]]]:
+        """Each slot's time, and its packets in runs of one queue."""
         while self.next_due() <= time:
             slot = heapq.heappop(self._slots)
             yield slot * self.slot, self._wheel.pop(slot)

@@ -1,20 +1,20 @@
 """One direction of a link at run time: its laws, the fate of its packets, and its samples."""
 
 import math
-import random
 from typing import Any
 
 import numpy as np
 
 from agents.agent import series_samples
-from agents.io.nfqueue import DROP, MARK, PASS, verdict
+from agents.io import nfqueue
+from agents.io.batch import Ints
+from agents.io.nfqueue import DROP, ECT, FLOW, ID, MARK, QUEUE, SIZE
 from agents.io.tc import Counters
 from agents.laws.base import Load, Qdisc, State, advance
 from agents.records import Health, LinkSample
 from agents.router.shapers import HeldQueue, Htb
 from agents.spec import LinkWay, Settings
 
-Packet = tuple[int, int, int, int]  # id, size, ECN bits, flow
 STANDING = 0.002  # real seconds of queue, at every look, that make a shaper count as backlogged
 FLOW_MEMORY = 1.0  # a flow counts for one to two of these spans after its last packet
 
@@ -44,7 +44,6 @@ class Link:
         self.way, self._settings = way, settings
         self._bits = 8 * settings.packet_size
         self._rng = np.random.default_rng([settings.seed, 1, way.index])
-        self._random = random.Random(int(self._rng.integers(1 << 62))).random
         self.aqm = None if isinstance(way.aqm, Qdisc) else way.aqm
         self.capacity_law = None if way.trace else way.capacity
         self.held = HeldQueue(way, settings) if way.rate and not way.htb else None
@@ -90,49 +89,43 @@ class Link:
             bound = self._capacity.value if self.capacity_law else math.inf
             self._set_rate(min(changes["rate"], bound), now)
 
-    def arrive(self, queue: int, packets: list[Packet], time: float) -> list[bytes]:
-        """Verdicts for the packets of one NFQUEUE that have come through the delay at `time`."""
-        if not (self.aqm or self.capacity_law or self._loss or self.held or self.way.reorder):
-            return [verdict(queue, packets[-1][0], PASS)]
-        fates = zip(packets, self._judge(packets), strict=True)
-        if not self.held:
-            return self._verdicts([(queue, packet[0], fate) for packet, fate in fates])
-        leaving = self.held.serve(time)
-        for packet, fate in fates:
-            self.held.add(queue, packet[0], packet[1], fate)
-        return self._verdicts(leaving)
+    def arrive(self, packets: Ints, time: float) -> bytes:
+        """Verdicts for packets of one NFQUEUE that have come through the delay at `time`."""
+        fates = self._judge(packets)
+        if self.held:
+            leaving = self.depart(time)
+            self.held.add(packets, fates)
+            return leaving
+        if fates is None and not self.way.reorder:
+            return nfqueue.pass_all(packets)
+        fates = np.zeros(len(packets), np.int64) if fates is None else fates
+        return self._verdicts(packets[:, QUEUE], packets[:, ID], fates)
 
-    def depart(self, now: float) -> list[bytes]:
-        return self._verdicts(self.held.serve(now)) if self.held else []
+    def depart(self, now: float) -> bytes:
+        leaving = self.held.serve(now) if self.held else []
+        return self._verdicts(*np.array(leaving).T) if leaving else b""
 
-    def _judge(self, packets: list[Packet]) -> list[int]:
-        draw, loss, aqm = self._random, self._loss, self.aqm
-        chance = self._mark_prob.value if aqm else 0.0
-        can_mark = bool(aqm and aqm.ecn)
-        fates = []
-        offered = 0
-        for _, size, ect, _ in packets:
-            if loss and draw() < loss:
-                fates.append(DROP)
-                continue
-            offered += size
-            fates.append(PASS if draw() >= chance else MARK if ect and can_mark else DROP)
-        self._offered += offered
-        self._marks += fates.count(MARK)
-        self.dropped += fates.count(DROP)
+    def _verdicts(self, queue: Ints, packet: Ints, fate: Ints) -> bytes:
+        return nfqueue.verdicts(queue, packet, fate, in_order=not self.way.reorder)
+
+    def _judge(self, packets: Ints) -> Ints | None:
+        """Each packet's fate, or None if all pass."""
+        aqm, fates, sizes = self.aqm, None, packets[:, SIZE]
+        if aqm and self._mark_prob.value:
+            chosen = self._rng.random(len(packets)) < self._mark_prob.value
+            fates = chosen * (DROP - (packets[:, ECT] != 0) * (aqm.ecn * (DROP - MARK)))
+        if self._loss:
+            lost = self._rng.random(len(packets)) < self._loss
+            fates, sizes = np.where(lost, DROP, 0 if fates is None else fates), sizes[~lost]
+        if aqm or self.capacity_law:
+            self._offered += sum(sizes.tolist())
         if aqm and aqm.counts_flows:
-            self._flows[0].update(packet[3] for packet in packets)
+            self._flows[0].update(packets[:, FLOW].tolist())
+        if fates is not None:
+            _, marks, drops = np.bincount(fates, minlength=3).tolist()
+            self._marks += marks
+            self.dropped += drops
         return fates
-
-    def _verdicts(self, fates: list[tuple[int, int, int]]) -> list[bytes]:
-        """One verdict for each run of packets of one queue with one fate."""
-        if self.way.reorder:
-            return [verdict(*each, with_earlier=False) for each in fates]
-        return [
-            verdict(*each)
-            for each, following in zip(fates, [*fates[1:], (-1, 0, 0)], strict=False)
-            if each[2] != following[2] or each[0] != following[0]
-        ]
 
     def drops_let_go(self) -> int:
         """Packets that the agent has told the kernel to drop."""

@@ -102,9 +102,9 @@ class Router(Agent):
 
     def _read(self, now: float) -> None:
         if batch := self.queues.read():
-            self._line.hold(batch, (batch.arrival - self.origin) / self.settings.dilation)
-            if len(batch.id) < BATCH:
-                gap = self._line.slot * (len(batch.id) > 4) if self._eager else self._read_gap
+            self._line.hold(batch.packets, (batch.arrival - self.origin) / self.settings.dilation)
+            if len(batch.packets) < BATCH:
+                gap = self._line.slot * (len(batch.packets) > 4) if self._eager else self._read_gap
                 # On the grid of slots, so that one wake-up serves reading and releasing.
                 self.rest_until = (now + gap) // self._line.slot * self._line.slot
 
@@ -114,18 +114,15 @@ class Router(Agent):
         for due, arrivals in self._line.due(now):
             self.note_late(due, now)
             count = 0
-            for queue, packets in arrivals.items():
-                if link := self._entered[queue]:
-                    verdicts[sockets[queue]] += link.arrive(queue, packets, due)
-                else:
-                    verdicts[sockets[queue]].append(
-                        nfqueue.verdict(queue, packets[-1][0], nfqueue.PASS)
-                    )
+            for queue, packets in arrivals:
+                link = self._entered[queue]
+                answer = link.arrive(packets, due) if link else nfqueue.pass_all(packets)
+                verdicts[sockets[queue]].append(answer)
                 count += len(packets)
             health.packets += count
             health.lateness += count * (now - due) * self.settings.dilation
         for link, sock in self._served.items():
-            verdicts[sock] += link.depart(now)
+            verdicts[sock].append(link.depart(now))
         for sock, answers in verdicts.items():
             nfqueue.answer(sock, answers)
 

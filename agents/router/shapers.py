@@ -2,7 +2,8 @@
 
 from collections import deque
 
-from agents.io.nfqueue import DROP
+from agents.io.batch import Ints
+from agents.io.nfqueue import DROP, ECT, PASS
 from agents.io.tc import Counters, Device
 from agents.spec import LinkWay, Settings
 
@@ -49,15 +50,18 @@ class HeldQueue:
     def set_rate(self, bits: float, now: float) -> None:
         self._allowed_then, self._since, self._rate = self.allowance(now), now, bits / 8
 
-    def add(self, queue: int, packet: int, size: int, fate: int) -> None:
-        if fate != DROP:
-            if (self._bytes + size if self._in_bytes else self._packets + 1) > self._limit:
+    def add(self, packets: Ints, fates: Ints | None) -> None:
+        judged = [PASS] * len(packets) if fates is None else fates.tolist()
+        for (queue, packet, size), fate in zip(packets[:, :ECT].tolist(), judged, strict=True):
+            taken = self._bytes + size if self._in_bytes else self._packets + 1
+            if fate != DROP and taken > self._limit:
                 fate = DROP
                 self._drops += 1
-            else:
-                self._packets += 1
-                self._bytes += size
-        self._held.append((0 if fate == DROP else size, (queue, packet, fate)))
+            if fate == DROP:
+                size = 0
+            self._packets += fate != DROP
+            self._bytes += size
+            self._held.append((size, (queue, packet, fate)))
 
     def serve(self, time: float) -> list[tuple[int, int, int]]:
         """The queue, id and fate of each packet that has left by `time`."""

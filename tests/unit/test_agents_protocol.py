@@ -39,6 +39,11 @@ def ledger_with(sent, memory=4):
     return ledger
 
 
+def paced(pacer, dt, room=np.inf):
+    pacer.earn(dt)
+    return pacer.allow(0.001, np.full(len(pacer.rate), room))
+
+
 def test_an_ack_reads_the_same_in_scapy():
     (ack,) = deliver(Receiver(GROUPS, PAYLOAD), [data(1, 0), data(1, 1, 1234)], ce=[0, 1])
     entry = Ack(ack).entries[1]
@@ -124,9 +129,9 @@ def test_pacing_keeps_fractional_rates_and_makes_up_a_short_stall():
     pacer = Pacer(2, slack=0.01, seed=1)
     pacer.rate[:] = 333.3, 5000
     steps = [0.001] * 500 + [0.008] + [0.001] * 492
-    counts = np.array([pacer.allow(dt, 0.001, np.full(2, np.inf)) for dt in steps])
+    counts = np.array([paced(pacer, dt) for dt in steps])
     assert counts.sum(axis=0).tolist() == approx([333, 5000], abs=1)
-    assert counts[:, 1].max() <= 11
+    assert counts[:, 1].max() <= 6
     assert pacer.unsent == 0
 
 
@@ -135,14 +140,14 @@ def test_only_the_machines_share_of_a_pause_is_unsent(room, unsent):
     pacer = Pacer(1, slack=0.01, seed=1)
     pacer.rate[:] = 1000
     for dt in (0.001, 0.1):
-        assert pacer.allow(dt, 0.001, np.full(1, room)) <= room
+        assert paced(pacer, dt, room) <= room
     assert pacer.unsent == approx(unsent)
 
 
 def test_a_full_batch_is_shared_and_each_flow_stays_in_order():
     pacer = Pacer(3, slack=0.01, seed=1)
     pacer.rate[:] = 1e6, 2e6, 1e6
-    counts = pacer.allow(0.001, 0.001, np.full(3, np.inf))
+    counts = paced(pacer, 0.001)
     assert counts.tolist() == approx([BATCH / 4, BATCH / 2, BATCH / 4], abs=1)
     flow, rank = pacer.interleave(counts, np.array([1, 0, 1]))
     assert set(flow[: counts[1]]) == {1}
