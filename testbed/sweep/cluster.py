@@ -4,6 +4,7 @@ Each worker is given one run at a time, by address. Left to itself, Dask would g
 for each of its threads, and those would wait for the machine while other machines stood idle.
 """
 
+import logging
 import secrets
 import time
 from collections.abc import Iterator
@@ -45,18 +46,30 @@ def outcomes(jobs: list[Job], folder: SweepFolder, address: str) -> Iterator[tup
     finally:
         with suppress(Exception):  # the cluster may be gone
             client.run(worker.stop, name, on_error="ignore", callback_timeout=5)
-        with suppress(Exception):
-            client.close(timeout=5)
+        _close(client)
 
 
 def _connect(address: str) -> Client:
+    # In two steps, since a client that failed to start hangs at exit unless it is closed.
+    client = Client.__new__(Client)
     try:
-        return Client(address, set_as_default=False)
+        Client.__init__(client, address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        _close(client)
         raise BadInput(
             f"cannot use the Dask scheduler at {address}: {error}; give the address that "
             "`dask scheduler` printed and, for tls://, the settings in docs/sweeps.md"
         ) from error
+    return client
+
+
+def _close(client: Client) -> None:
+    """Dask logs a traceback on closing a client that has lost its scheduler; we give the cause."""
+    log = logging.getLogger("distributed.client")
+    was, log.disabled = log.disabled, True
+    with suppress(Exception):
+        client.close(timeout=5)
+    log.disabled = was
 
 
 def _dispatch(

@@ -256,3 +256,11 @@ def test_a_parcel_needs_none_of_the_files_where_it_came_from(scenario, tmp_path)
     row = execute(parcel, tmp_path / "run")
     assert row["all:total_rate_bps"] == pytest.approx(UNIT_BPS)
     assert row["link:core:capacity_bps"] == pytest.approx(10e6)
+
+
+def test_a_bad_scheduler_address_gets_one_message(scenario, tmp_path):
+    command = [sys.executable, "-m", "testbed", "sweep", scenario, "-o", tmp_path / "out"]
+    command += ["--scheduler", "tpc://127.0.0.1:8786"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=50)
+    assert done.returncode == 2
+    assert "cannot use the Dask scheduler" in done.stderr and "Traceback" not in done.stderr
