@@ -25,7 +25,7 @@ from benchmarks.common import two_links
 from testbed.network.build import Network
 from testbed.run import crew
 
-BURST, SECONDS, ROUNDS, SHARE = 256, 0.6, 3, 0.3
+BURST, SECONDS, ROUNDS, SHARE = 256, 0.6, 5, 0.3
 BARE, OURS = "bare kernel forwarding", "fluidbed, marking 30%"
 ACCEPTING, SCAPY = "NetfilterQueue, accepting only", "NetfilterQueue with scapy"
 
@@ -68,7 +68,9 @@ def peer(network: Network, rewrite: bool) -> Callable[[], object]:
 
 def measure(kind: str) -> float:
     core = {"rate": "800Gbit", "buffer": "1000p", "aqm": Steady()}
-    plan = two_links({"source": {"law": "cbr", "rate": "1pps"}}, core, "0s", duration="1s").plan()
+    plan = two_links(
+        {"source": {"law": "cbr", "rate": "100000pps"}}, core, "0s", duration="1s"
+    ).plan()
     network, settings = Network(plan), crew.settings(plan)
     serve: Callable[[], object] = tuple
     if kind == BARE:

@@ -10,9 +10,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from agents.agent import Agent
 from agents.io import nfqueue
-from agents.io.batch import BATCH
+from agents.io.batch import BATCH, Ints
 from agents.router.delay import DelayLine
 from agents.router.link import Link
 from agents.spec import LinkWay, Settings, Station
@@ -111,16 +113,23 @@ class Router(Agent):
     def _release(self, now: float) -> None:
         verdicts: dict[socket.socket, list[bytes]] = defaultdict(list)
         health, sockets = self.health, self.queues.sockets
+        waiting: dict[int, list[Ints]] = defaultdict(list)
         for due, arrivals in self._line.due(now):
             self.note_late(due, now)
-            count = 0
             for queue, packets in arrivals:
+                health.packets += len(packets)
+                health.lateness += len(packets) * (now - due) * self.settings.dilation
                 link = self._entered[queue]
-                answer = link.arrive(packets, due) if link else nfqueue.pass_all(packets)
-                verdicts[sockets[queue]].append(answer)
-                count += len(packets)
-            health.packets += count
-            health.lateness += count * (now - due) * self.settings.dilation
+                if link and link.held:  # its departures depend on the very slot
+                    verdicts[sockets[queue]].append(link.arrive(packets, due))
+                else:
+                    waiting[queue].append(packets)
+        for queue, runs in waiting.items():
+            if link := self._entered[queue]:
+                answer = link.arrive(np.concatenate(runs) if len(runs) > 1 else runs[0], now)
+            else:
+                answer = nfqueue.pass_all(runs[-1])
+            verdicts[sockets[queue]].append(answer)
         for link, sock in self._served.items():
             verdicts[sock].append(link.depart(now))
         for sock, answers in verdicts.items():

@@ -1,5 +1,6 @@
 """A link's queue and rate: the kernel's htb, or a queue of held packets that the agent serves."""
 
+import random
 from collections import deque
 
 from agents.io.batch import Ints
@@ -14,14 +15,18 @@ class Htb:
     def __init__(self, way: LinkWay, device: Device, settings: Settings) -> None:
         self._way, self._device, self._settings = way, device, settings
         self.counters = device.counters
+        # Flows that start together would keep their access links in lockstep, which separate
+        # links never are. A random part of a packet in each bucket gives each its own phase.
+        draw = random.Random(settings.seed * 10_000 + way.index).random
+        self._phases = [draw() if way.lanes > 1 else 0.0 for _ in range(way.lanes)]
 
     def set_rate(self, bits: float, now: float) -> None:
         size = self._settings.packet_size
         rate = bits / 8 / self._settings.dilation
         # A backlogged htb arms a timer for each packet and forfeits any lateness beyond its burst.
         burst = max(size, rate * (FAST_BURST_TIME if rate / size > FAST_PPS else BURST_TIME))
-        for lane in range(self._way.lanes):
-            self._device.shape(lane, rate, self._way.burst or burst)
+        for lane, phase in enumerate(self._phases):
+            self._device.shape(lane, rate, (self._way.burst or burst) + phase * size)
 
 
 class HeldQueue:

@@ -105,7 +105,8 @@ def _other_problems(evidence: Evidence) -> Iterator[str]:
             "or raise the host's net.ipv4.tcp_mem."
         )
     if balance := evidence.balance:
-        missing = abs(balance.sent - balance.delivered - balance.dropped - balance.in_flight)
+        # A surplus is no loss: the kernel counts a packet that it splits later as one sent.
+        missing = balance.sent - balance.delivered - balance.dropped - balance.in_flight
         overflowed = sum(
             amount for (kind, _), amount in whole.totals.items() if kind == "overflows"
         )
