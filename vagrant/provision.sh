@@ -138,7 +138,7 @@ for part; do
         extras+=(test) packages+=(qemu-system-x86 busybox-static iputils-ping)
         kernel=true
         ;;
-    bench) extras+=(bench) packages+=(mininet iputils-ping gcc python3-dev libnetfilter-queue-dev) ;;
+    bench) extras+=(bench) packages+=(mininet ethtool iputils-ping gcc python3-dev libnetfilter-queue-dev) ;;
     *) fail "unknown part '$part'; choose from dask, test, vm, lint and bench" ;;
     esac
 done

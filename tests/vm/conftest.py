@@ -1,0 +1,49 @@
+"""These tests run inside the guest that boot.py starts, where a second of CPU takes about ten.
+
+Starting a run costs about that much, so each file makes one run of several separate links.
+"""
+
+import os
+
+import pytest
+
+from testbed.run import run
+from topologies import Scenario
+
+
+def pytest_configure():
+    if not os.path.exists("/settings"):
+        raise pytest.UsageError("tests/vm needs its virtual machine; run: sudo make test-vm")
+
+
+@pytest.fixture(scope="session")
+def run_paths(tmp_path_factory):
+    """Runs {NAME: (link, flows)}: each link is named NAME and has two nodes of its own.
+
+    `flows` is one group, also named NAME, or a list of groups with names.
+    """
+
+    def run_them(title, paths, **settings):
+        links, groups = [], []
+        for name, (link, flows) in paths.items():
+            ends = {"name": name, "from": f"{name} a", "to": f"{name} z"}
+            links.append(ends | link)
+            groups += [ends | group for group in (flows if isinstance(flows, list) else [flows])]
+        scenario = Scenario(links=links, flows=groups, packet_size="1000B", **settings)
+        result = run(scenario, tmp_path_factory.mktemp(title), report=False)
+        assert (result.status, result.valid) == ("complete", True), result.problems
+        return result
+
+    return run_them
+
+
+@pytest.fixture
+def figure():
+    """`Result.metric`, printed too, so that the output shows what was measured."""
+
+    def measure(result, name, **where):
+        value = result.metric(name, **where)
+        print(f"{result.run['backends']['delay']}: {name} {where or ''} = {value:.5g}")
+        return value
+
+    return measure

@@ -1,0 +1,99 @@
+"""netem's delay, jitter, loss and events, as ping sees them."""
+
+import re
+
+import numpy as np
+import pytest
+
+PINGS = 150
+
+
+def ping(*options):
+    return {"source": {"law": "command", "run": ["ping", "-n", *options, "{to}"]}}
+
+
+@pytest.fixture(scope="module")
+def result(run_paths):
+    burst = ping("-c", str(PINGS), "-i", "0.011")  # any faster, and ping spins
+    jitter = {"delay": "40ms", "jitter": "30ms"}
+    result = run_paths(
+        "netem",
+        {
+            "plain": ({"delay": "20ms"}, ping("-c", "10", "-i", "0.1")),
+            "sparse": ({"delay": "20ms", "jitter": "10ms"}, ping("-c", "90", "-i", "0.03")),
+            "ordered": (jitter, burst),
+            "reordered": (jitter | {"reorder": True}, burst),
+            "lossy": ({"delay": "1ms", "loss": 0.2}, burst),
+            "changing": ({"delay": "10ms"}, ping("-c", "58", "-i", "0.05")),
+            "long": ({"delay": "1s"}, ping("-c", "1500", "-l", "1500", "-q", "-W", "3")),
+        },
+        duration="3.5s",
+        events=[
+            {"link": "changing", "at": "0.5s", "delay": "30ms"},
+            {"link": "changing", "at": "1s", "up": False},
+            {"link": "changing", "at": "1.5s", "up": True},
+            {"link": "changing", "at": "2s", "loss": 1.0},
+            {"link": "changing", "at": "2.5s", "loss": 0.0},
+        ],
+    )
+    assert result.run["backends"]["delay"] == "netem", "auto must choose netem here"
+    return result
+
+
+def replies(result, name):
+    """Sequence numbers and RTTs in ms, in order of arrival."""
+    text = (result.path / f"logs/{name}.out").read_text()
+    return np.array(re.findall(r"icmp_seq=(\d+) .*time=([\d.]+)", text), float).T
+
+
+def test_delay_is_exact_from_the_first_packet(result):
+    _, rtts = replies(result, "plain")
+    print("RTTs of a 40 ms path:", rtts)
+    assert rtts == pytest.approx([40] * 10, abs=0.5)
+
+
+def test_jitter_is_uniform_around_the_delay(result):
+    _, rtts = replies(result, "sparse")
+    print(f"40 ± 10 ms: {rtts.min()} to {rtts.max()}, mean {rtts.mean():.2f}, sd {rtts.std():.2f}")
+    assert len(rtts) == 90
+    assert 30 <= rtts.min() < 33 and 47 < rtts.max() <= 51
+    # The kernel draws with a seed of its own, so these allow four standard errors.
+    assert rtts.mean() == pytest.approx(40, abs=2.5)
+    assert rtts.std() == pytest.approx(10 / 3**0.5, rel=0.2)
+
+
+def test_jitter_reorders_only_when_asked(result):
+    numbers, rtts = replies(result, "ordered")
+    assert numbers.tolist() == list(range(1, PINGS + 1))
+    assert np.ptp(rtts) > 30 and rtts.min() >= 50 and rtts.max() <= 111, rtts
+    numbers, _ = replies(result, "reordered")
+    assert sorted(numbers) == list(range(1, PINGS + 1))
+    assert np.count_nonzero(np.diff(numbers) < 0) > PINGS / 10
+
+
+def test_loss_is_one_way_and_as_set(result):
+    lost = 1 - len(replies(result, "lossy")[0]) / PINGS
+    print(f"lost {lost:.3f} of 0.2")
+    assert lost == pytest.approx(0.2, abs=4 * (0.2 * 0.8 / PINGS) ** 0.5)
+
+
+def test_more_packets_in_flight_than_netems_default_limit(result):
+    text = (result.path / "logs/long.out").read_text()
+    assert "1500 packets transmitted, 1500 received" in text, text
+
+
+def test_events_change_delay_state_and_loss(result):
+    numbers, rtts = replies(result, "changing")
+    by_number = dict(zip(numbers, rtts, strict=True))
+    # Ten pings go out between events; those next to one may fall on either side.
+    for first, rtt in ((0, 20), (10, 60), (20, None), (30, 60), (40, None), (50, 60)):
+        seen = [by_number.get(first + offset) for offset in range(2, 7)]
+        assert seen == (pytest.approx([rtt] * 5, abs=1) if rtt else [None] * 5), (first, seen)
+
+
+def test_busy_agents_do_not_starve_the_shaper(run_paths, figure):
+    """Older kernels leave netem and htb to a thread of ordinary priority."""
+    link = {"rate": "16Mbit", "delay": "20ms", "buffer": "50p", "aqm": "virtual-delay"}
+    flows = {"source": {"law": "cbr", "rate": "20Mbit"}}
+    result = run_paths("busy", {"core": (link, flows)}, duration="1s")
+    assert figure(result, "utilization", link="core") == pytest.approx(1, abs=0.01)
