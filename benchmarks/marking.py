@@ -84,6 +84,7 @@ def measure(kind: str) -> float:
     outbox.address(np.zeros(BURST, int))
     inbox = Inbox(16)
     received = marked = 0
+    time.sleep(0.1)  # the kernel turns timestamps on from a worker thread
     began = time.perf_counter()
     while (spent := time.perf_counter() - began) < SECONDS:
         outbox.send(sender.fileno(), 0, BURST)
