@@ -8,7 +8,8 @@ from topologies.errors import ScenarioError
 if TYPE_CHECKING:
     from topologies.builders import dumbbell, parking_lot
     from topologies.loader import as_plan, load
-    from topologies.model import Event, Expect, Flow, Link, Scenario
+    from topologies.model import Event, Expect, Flow, Link
+    from topologies.scenario import Scenario
 
 __all__ = [
     "Event",
@@ -23,7 +24,13 @@ __all__ = [
     "parking_lot",
 ]
 
-_HOMES = {"as_plan": "loader", "load": "loader", "dumbbell": "builders", "parking_lot": "builders"}
+_HOMES = {
+    "as_plan": "loader",
+    "load": "loader",
+    "dumbbell": "builders",
+    "parking_lot": "builders",
+    "Scenario": "scenario",
+}
 
 
 def __getattr__(name: str) -> Any:

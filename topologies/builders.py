@@ -5,7 +5,7 @@ from typing import Any
 
 from topologies import limits, units
 from topologies.errors import at
-from topologies.model import Scenario
+from topologies.scenario import Scenario
 
 
 def dumbbell(

@@ -10,10 +10,10 @@ from typing import Any
 from topologies import limits
 from topologies.errors import ScenarioError, brief, suggest
 from topologies.files import read_text
-from topologies.model import Scenario
 from topologies.origin import Origin
 from topologies.overrides import override
 from topologies.plan import Plan
+from topologies.scenario import Scenario
 
 SHIPPED = Path(__file__).parent / "scenarios"
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field
 
 from topologies import limits
 from topologies.fields import (
@@ -21,8 +21,6 @@ from topologies.fields import (
     Table,
     Time,
 )
-from topologies.origin import Origin
-from topologies.plan import Plan
 
 
 class Way(Table):
@@ -135,8 +133,8 @@ class Expect(Table):
     claim: str = Field(default="", description="the claim in your own words")
 
 
-class Scenario(Table):
-    """One experiment: a network, its traffic, what happens to it and what should come out."""
+class TopLevel(Table):
+    """The keys of a scenario file."""
 
     description: str = Field(default="", description="shown in lists and reports")
     duration: Time = Field(description="in scenario time", examples=["30s"])
@@ -159,12 +157,3 @@ class Scenario(Table):
     flows: list[Flow] = Field(default=[], max_length=limits.GROUPS)
     events: list[Event] = Field(default=[], max_length=limits.EVENTS)
     expect: list[Expect] = Field(default=[], max_length=limits.EXPECTATIONS)
-
-    _origin: Origin = PrivateAttr(default_factory=Origin)
-
-    def plan(self) -> Plan:
-        """Check the scenario as a whole and resolve it. Raises ScenarioError."""
-        from topologies.planning import make_plan
-
-        with self._origin.blamed():
-            return make_plan(self, self._origin)

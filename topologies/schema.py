@@ -10,9 +10,9 @@ from agents.laws.base import Law
 from agents.laws.registry import BUILT_IN
 from topologies.fields import QUANTITY_SCHEMA
 from topologies.metrics import METRICS
-from topologies.model import Scenario
 from topologies.parameters import KINDS, NO_LAW, default_of, is_list, parameters, written
 from topologies.reference import summary
+from topologies.scenario import Scenario
 
 _BOUNDS = {"gt": "exclusiveMinimum", "ge": "minimum", "le": "maximum"}
 

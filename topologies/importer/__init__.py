@@ -14,7 +14,7 @@ from topologies.errors import ScenarioError, at
 from topologies.importer.graphs import read_graph
 from topologies.importer.network import Wire, wires
 from topologies.importer.traffic import PACKET_BITS, Traffic, sample_traffic
-from topologies.model import Scenario
+from topologies.scenario import Scenario
 
 _AQM = {"law": "virtual-delay"}
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from topologies import limits, units
 from topologies.errors import at
-from topologies.model import Scenario
+from topologies.model import TopLevel
 from topologies.origin import Origin
 from topologies.plan import Plan
 from topologies.planning.context import Context
@@ -15,7 +15,7 @@ from topologies.planning.flows import plan_groups
 from topologies.planning.links import fit_links, lay_links
 
 
-def make_plan(scenario: Scenario, origin: Origin) -> Plan:
+def make_plan(scenario: TopLevel, origin: Origin) -> Plan:
     duration, sample = _times(scenario)
     context = Context(scenario, origin, duration, _packet_size(scenario))
     directions = lay_links(context)
@@ -48,7 +48,7 @@ def make_plan(scenario: Scenario, origin: Origin) -> Plan:
     return replace(plan, scenario=_resolved(context))
 
 
-def _times(scenario: Scenario) -> tuple[float, float]:
+def _times(scenario: TopLevel) -> tuple[float, float]:
     duration, sample = units.time(scenario.duration), units.time(scenario.sample)
     with at("sample"):
         if sample < 0.001:
@@ -60,7 +60,7 @@ def _times(scenario: Scenario) -> tuple[float, float]:
     return duration, sample
 
 
-def _packet_size(scenario: Scenario) -> int:
+def _packet_size(scenario: TopLevel) -> int:
     size, least = units.size(scenario.packet_size), 1280 if scenario.ipv6 else 128
     with at("packet_size"):
         if not least <= size <= 9000 or size % 1:

@@ -7,7 +7,7 @@ from agents.laws.base import Law
 from topologies import limits, units
 from topologies.errors import Place, ScenarioError, shown, suggest
 from topologies.fields import Table
-from topologies.model import Scenario
+from topologies.model import TopLevel
 from topologies.origin import Origin
 from topologies.parameters import LawFinder, Setting, build, describe
 
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class Context:
-    def __init__(self, scenario: Scenario, origin: Origin, duration: float, packet_size: int):
+    def __init__(self, scenario: TopLevel, origin: Origin, duration: float, packet_size: int):
         self.scenario = scenario
         self.origin = origin
         self.duration = duration
