@@ -4,6 +4,7 @@ import contextlib
 import gc
 import math
 import os
+import re
 import select
 import time
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import numpy as np
 from agents.io.channel import Channel
 from agents.io.libc import libc
 from agents.laws.base import Law, LawError, State
-from agents.records import Finished, Health, Ready, SeriesSample
+from agents.records import Finished, Health, Ready
 from agents.spec import Settings
 
 _PR_SET_NAME, _PR_SET_TIMERSLACK = 15, 29
@@ -29,10 +30,14 @@ def take_priority(priority: int) -> bool:
     return True
 
 
-def own_series(law: Law, state: State) -> Iterator[tuple[str, np.ndarray]]:
+def _kernel() -> tuple[int, ...]:
+    return tuple(int(part) for part in re.findall(r"\d+", os.uname().release)[:2])
+
+
+def own_series(law: Law, state: State, count: int) -> Iterator[tuple[str, np.ndarray]]:
     for name in law.series:
         try:
-            yield name, np.array(getattr(state, name), float, ndmin=1)
+            yield name, np.broadcast_to(np.array(getattr(state, name), float), count)
         except (AttributeError, TypeError, ValueError) as error:
             raise LawError(f"law {law.name} cannot record its series {name}: {error}") from error
 
@@ -88,7 +93,11 @@ class Agent:
         """Say that it is ready, learn when the clock starts, and work until the run's end."""
         libc.prctl(_PR_SET_NAME, f"fluidbed-{self.name}".encode())
         libc.prctl(_PR_SET_TIMERSLACK, 1)
-        if self.priority:
+        if self.priority and self.name != "router" and _kernel() < (6, 5):
+            # There netem and htb wait for ksoftirqd, which a host's long rounds would starve.
+            with contextlib.suppress(PermissionError):
+                os.setpriority(os.PRIO_PROCESS, 0, -5)
+        elif self.priority:
             take_priority(self.priority)
         gc.freeze()  # a collection that walks the imported modules takes milliseconds
         gc.set_threshold(100_000)
@@ -121,7 +130,7 @@ class Agent:
                 health.elapsed, health.cpu, health.waited = (usage - before)[:3].tolist()
                 health.time, health.memory = last, int(usage[3])
                 channel.put(health)
-                channel.flush(wait=False)
+            channel.flush(wait=False)
             wake = max(min(wake, end), now)
         self.finish()
         channel.send(Finished(self.dropped))
@@ -133,15 +142,6 @@ class Agent:
             time.sleep(rest * dilation)
         if self.watched and (rest := wake - self.now()) > 0:
             select.select((0,), (), (), rest * dilation)
-
-
-def series_samples(
-    end: float, owner: str, law: Law, state: State, slots: Any = ..., flows: Any = None
-) -> list[SeriesSample]:
-    return [
-        SeriesSample(end, owner, name, flows, values[slots])
-        for name, values in own_series(law, state)
-    ]
 
 
 def _usage() -> np.ndarray:

@@ -61,13 +61,14 @@ class Health:
     longest: float = 0.0  # the worst lateness
     stalled: float = 0.0  # time spent more than a stall's length behind
     packets: int = 0  # sent or released
-    lateness: float = 0.0  # summed over the packets released
+    lateness: float = 0.0  # summed over those packets
     unsent: float = 0.0  # packets that window and pacing allowed and the sender never sent
     overflows: int = 0  # packets lost by a full socket or NFQUEUE
     buffer_limited: float = 0.0  # share of the time that socket buffers held back the worst flow
     waiting_flows: int = 0  # arrivals that found every slot taken
     ignored: int = 0  # datagrams that were short, stray, duplicated or malformed
     memory: int = 0  # resident bytes
+    stall_drops: dict[int, int] = field(default_factory=dict)  # by direction; see Router
     # by direction, for backlogged shapers: (bytes sent, bytes that the rate allowed)
     shapers: dict[int, tuple[float, float]] = field(default_factory=dict)
 

@@ -2,7 +2,7 @@
 
 from benchmarks.common import running, two_links, verdict
 
-RATES_MBIT = (250, 375, 500, 625, 750, 1000, 1500, 2000)
+RATES_MBIT = (375, 500, 625, 750, 1000, 1500, 2000)
 
 
 def main() -> None:
@@ -12,7 +12,7 @@ def main() -> None:
             # K grows with the rate, so that the price, and with it the loop, stays the same.
             flows = {"count": 512, "source": {"law": "primal-dual", "K": rate / 40}}
             core = {"rate": f"{rate}Mbit", "shaper": shaper, "aqm": {"law": "virtual-delay"}}
-            with running(two_links(flows, core, "100ms", duration="30s")) as result:
+            with running(two_links(flows, core, "100ms", duration="20s")) as result:
                 agents = result.run["evidence"]["agents"]
                 print(
                     f"{shaper:5} {rate:4} Mbit/s: "

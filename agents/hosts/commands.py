@@ -102,11 +102,10 @@ class Programs:
             if process.poll() is None:
                 os.killpg(process.pid, number)
 
-    def finish(self) -> None:
-        self.advance(math.inf)
+    def wait(self, deadline: float) -> None:
         for process in self._clients + self._servers:
             with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(GRACE)
+                process.wait(max(0.0, deadline - time.monotonic()))
         self._signal(signal.SIGKILL)
 
 
@@ -162,5 +161,8 @@ class CommandHosts(Agent):
         return records
 
     def finish(self) -> None:
+        deadline = time.monotonic() + GRACE
         for programs in self._programs:
-            programs.finish()
+            programs.advance(math.inf)
+        for programs in self._programs:
+            programs.wait(deadline)

@@ -8,13 +8,14 @@ CATCH_UP = 1.1  # a flow that is owed packets sends at most this many times its 
 
 
 class Pacer:
-    def __init__(self, n: int, slack: float, seed: int) -> None:
-        """A flow may fall behind by `slack` seconds and still make it up."""
+    def __init__(self, n: int, tick: float, slack: float, seed: int) -> None:
+        """Rounds are `tick` apart. A flow may fall `slack` seconds behind and make it up."""
         self.rate = np.zeros(n)  # packets/s; 0 for a flow that is not active
         self.limit = np.zeros(n)
         self.credit = np.zeros(n)
         self.unsent = 0.0
-        self._slack = slack
+        self.tick, self._slack = tick, slack
+        self._burst = np.ones(n)
         self._rng = np.random.default_rng([seed, 3])
         self._room = np.zeros(n)
 
@@ -31,20 +32,22 @@ class Pacer:
             free = np.minimum(spilt, np.minimum(self._room, room) - depth)
             self.unsent += float(np.maximum(free, 0).sum())
             np.minimum(credit, depth, out=credit)
-        burst = rate * (CATCH_UP * dt) + 1
+        burst = np.minimum(self._burst, 1) + rate * (CATCH_UP * dt)
         counts = np.maximum(np.minimum(np.minimum(credit, burst), room), 0).astype(np.int64)
         total = int(counts.sum())
         if total > BATCH:
             ends = (np.cumsum(counts) * (BATCH / total) + self._rng.random()).astype(np.int64)
             counts = np.diff(np.minimum(ends, BATCH), prepend=0)
         credit -= counts
+        self._burst = burst - counts
         self._room = room - counts
         return counts
 
     def wait(self) -> float:
         """The time until some flow with room has earned a packet."""
         able = (self._room >= 1) & (self.rate > 0)
-        return float(((1 - self.credit[able]) / self.rate[able]).min(initial=np.inf))
+        short = np.maximum(1 - self.credit, (1 - self._burst) / CATCH_UP)
+        return float((short[able] / self.rate[able]).min(initial=np.inf))
 
     def interleave(self, counts: Ints, socket_of: Ints) -> tuple[Ints, Ints]:
         """Each packet's flow and its rank within the flow, in sending order, socket by socket.

@@ -2,9 +2,12 @@
 
 import math
 from collections import deque
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from agents.records import Completion
+import numpy as np
+
+from agents.laws.base import Array
+from agents.records import Completion, FlowSample
 from agents.spec import FlowGroup
 
 
@@ -16,14 +19,17 @@ class Flow(NamedTuple):
 
 
 class Roster:
-    """A slot is an address and a law's state. It is free again once its flow's last row is out."""
+    """A slot is an address and a law's state; it is free again as soon as its flow has ended.
+
+    A reading has a column for each flow: IP bytes that arrived, RTT, window, price, marks, losses.
+    """
 
     def __init__(self, group: FlowGroup) -> None:
         self.group = group
-        self.flows: dict[int, Flow] = {}  # by slot: those that the next sample reports
+        self.flows: dict[int, Flow] = {}  # by slot
         self.stopped = False
         self._free = deque(range(group.count))
-        self._ended: list[int] = []
+        self._ended: list[tuple[list[Flow], Array]] = []  # since the last sample
         self._completions: list[Completion] = []
         self._next = 0
 
@@ -39,9 +45,8 @@ class Roster:
     def begin(self, now: float) -> list[Flow]:
         begun = []
         while self._free and not self.stopped and (start := self._next_start()) <= now:
-            flow = Flow(
-                self._free.popleft(), self._next, start, float(self.group.sizes[self._next])
-            )
+            size = float(self.group.sizes[self._next])
+            flow = Flow(self._free.popleft(), self._next, start, size)
             self.flows[flow.slot] = flow
             begun.append(flow)
             self._next += 1
@@ -50,24 +55,31 @@ class Roster:
     def starved(self, now: float) -> bool:
         return not self.stopped and not self._free and self._next_start() <= now
 
-    def complete(self, slot: int, now: float) -> None:
-        flow = self.flows[slot]
-        self._ended.append(slot)
-        self._completions.append(
-            Completion(self.group.index, flow.number, flow.start, flow.size, now - flow.start)
-        )
+    def end(self, slot: int, reading: Array, completed: float | None) -> None:
+        """A finite flow is over, and its last reading waits for the next sample."""
+        flow = self.flows.pop(slot)
+        self._free.append(slot)
+        self._ended.append(([flow], reading))
+        if completed is not None:
+            facts = flow.number, flow.start, flow.size, completed - flow.start
+            self._completions.append(Completion(self.group.index, *facts))
 
-    def reported(self, end: float) -> list[Flow]:
-        """The flows that have a row in the sample that ends at `end`."""
-        return [flow for flow in self.flows.values() if flow.start < end]
-
-    def turn(self, end: float) -> list[Completion]:
-        """Close a sample: forget the flows that ended in it, and return those that completed."""
-        for slot in self._ended:
-            del self.flows[slot]
-        self._free.extend(self._ended)
-        if end >= self.group.stop:
+    def sample(self, ends: list[float], span: float, reading: Array) -> list[Any]:
+        """Rows from a reading of `flows`, in their order, and from the flows that have ended."""
+        parts, self._ended = [*self._ended, (list(self.flows.values()), reading)], []
+        flows = [flow for some, _ in parts for flow in some]
+        numbers = np.array([flow.number for flow in flows], int)
+        starts = np.array([flow.start for flow in flows])
+        columns = np.hstack([part for _, part in parts])
+        columns[0] *= 8 / span
+        records: list[Any] = self._completions
+        for end in ends:
+            if (shown := starts < end).any():
+                records.append(
+                    FlowSample(end, self.group.index, numbers[shown], *columns[:, shown])
+                )
+                columns[4:, shown] *= 0
+        self._completions = []
+        if ends[-1] >= self.group.stop:
             self.flows.clear()
-            self.stopped = True
-        completions, self._completions, self._ended = self._completions, [], []
-        return completions
+        return records

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from agents.agent import series_samples
+from agents.agent import own_series
 from agents.hosts.ledger import Ledger
 from agents.hosts.pacer import Pacer
+from agents.hosts.receiver import Receiver
 from agents.hosts.roster import Roster
 from agents.laws.base import Feedback, LawError, advance
-from agents.records import FlowSample
+from agents.records import SeriesSample
 from agents.spec import FlowGroup, Settings
 
 MOST = 1e9  # packets or packets/s; keeps a runaway law's arithmetic finite
@@ -19,17 +20,27 @@ RATE_HEADROOM, LEAST_IN_FLIGHT = 2.0, 4  # a rate law may have this many RTTs' w
 
 class Source:
     def __init__(
-        self, group: FlowGroup, first: int, settings: Settings, ledger: Ledger, pacer: Pacer
+        self,
+        group: FlowGroup,
+        first: int,
+        settings: Settings,
+        ledger: Ledger,
+        pacer: Pacer,
+        receiver: Receiver,
     ) -> None:
         self.group, self.law, self.roster = group, group.law, Roster(group)
         self.flows = slice(first, first + group.count)
         self.responsive = group.law.signal != "none"
         self.finite = bool(np.isfinite(group.sizes).any())
         self._settings, self._ledger, self._pacer = settings, ledger, pacer
+        self._receiver = receiver
         self._state = self._fresh()
+        self._acked_before = np.zeros(group.count)
         self._active = np.zeros(group.count, bool)
         self.goal = np.full(group.count, np.inf)  # the count at which a finite flow is done
-        self._updated, self._due = group.start, group.start + group.law.interval
+        # Groups take turns to update, so that many of them do not make one round long.
+        self._updated = group.start
+        self._due = group.start + group.law.interval * (1 + group.index * 0.618 % 1)
         self._totals, self._sampled = np.zeros((2, 3, group.count))
         self._sums = np.zeros((3, group.count))  # of windows, prices, and how many of them
         self.next_change = self.roster.next_change()
@@ -44,11 +55,20 @@ class Source:
         return state
 
     def _restart(self, slots: np.ndarray) -> None:
+        """Reset what the state holds for these flows: arrays and lists with one entry a flow."""
         for name, fresh in vars(self._fresh()).items():
             value = getattr(self._state, name, fresh)
-            if np.shape(value)[:1] == np.shape(fresh)[:1] == slots.shape:
-                mask = slots.reshape(-1, *[1] * (np.ndim(fresh) - 1))
+            if isinstance(value, list) and len(value) == len(fresh) == len(slots):
+                for slot in slots.nonzero()[0]:
+                    value[slot] = fresh[slot]
+            elif isinstance(value, np.ndarray) and value.shape[:1] == slots.shape:
+                mask = slots.reshape(-1, *[1] * (value.ndim - 1))
                 setattr(self._state, name, np.where(mask, fresh, value))
+
+    def _restart_silent(self) -> None:
+        silent = self._ledger.silent(self.flows) | ~self._active
+        if self.responsive and np.count_nonzero(silent):
+            self._restart(silent)
 
     def done(self) -> np.ndarray:
         """What counts towards a finite flow's goal. A responsive one replaces lost packets."""
@@ -64,6 +84,7 @@ class Source:
             self._ledger.open(slots + self.flows.start, now)
             sizes = np.array([flow.size for flow in begun])
             self.goal[slots] = self.done()[slots] + np.ceil(sizes / self._settings.packet_size)
+            self._acked_before[slots] = self._ledger.acked[self.flows][slots]
             self._active[slots] = True
             self._restart(np.isin(np.arange(self.group.count), slots))
             self._pacer.credit[self.flows][slots] = 1 - np.arange(len(slots)) / len(slots)
@@ -75,12 +96,14 @@ class Source:
         self.next_change = min(roster.next_change(), math.inf if roster.stopped else self._due)
 
     def retire(self, now: float) -> None:
-        finished = self._active & (self.done() >= self.goal)
-        if finished.any():
-            for slot in np.flatnonzero(finished).tolist():
-                self.roster.complete(slot, now)
-            self._active &= ~finished
-            self._steer()
+        finished = (self._active & (self.done() >= self.goal)).nonzero()[0]
+        for slot in finished.tolist():
+            arrived = self._ledger.acked[self.flows][slot] - self._acked_before[slot]
+            whole = arrived * self._settings.packet_size >= self.roster.flows[slot].size
+            self.roster.end(slot, self._read([slot]), now if whole else None)
+        if len(finished):
+            self._active[finished] = False
+            self.next_change = now  # to stop their pacing, and start flows that waited
 
     def _update(self, now: float) -> None:
         ledger, flows, law = self._ledger, self.flows, self.law
@@ -100,12 +123,8 @@ class Source:
             phi=self._settings.phi,
         )
         self._totals, self._updated = totals, now
-        advance(law, self._state, seen, law.control)
         ledger.expire(flows, now)
-        if self.responsive:
-            silent = ledger.silent(flows) | ~self._active
-            if silent.any():
-                self._restart(silent)
+        advance(law, self._state, seen, law.control, self._restart_silent)
         self._sums[0] += self._active * (
             self._state.window if law.control == "window" else math.nan
         )
@@ -116,7 +135,9 @@ class Source:
         rtt = self._ledger.rtt[self.flows]
         value = np.minimum(getattr(self._state, self.law.control), MOST)
         if self.law.control == "window":
-            rate, limit = value / rtt, np.ceil(value)
+            # A packet's room is free only a round after its ACK; pacing that ignored this
+            # would run into the window, and send in bursts.
+            rate, limit = value / (rtt + self._pacer.tick), np.ceil(value)
         elif self.responsive:
             rate, limit = value, np.maximum(RATE_HEADROOM * value * rtt, LEAST_IN_FLIGHT)
         else:
@@ -124,29 +145,27 @@ class Source:
         self._pacer.rate[self.flows] = np.where(self._active, rate, 0.0)
         self._pacer.limit[self.flows] = np.where(self._active, limit, 0.0)
 
-    def sample(
-        self, ends: list[float], span: float, received: np.ndarray, marked: np.ndarray
-    ) -> list[Any]:
-        """Rows from the ledger and from the receiver's totals, which only the results may see."""
-        ledger, flows = self._ledger, self.flows
-        totals = np.array([received[flows], marked[flows], ledger.lost[flows]], float)
-        arrived, marks, lost = totals - self._sampled
-        self._sampled = totals
+    def _read(self, slots: list[int]) -> np.ndarray:
+        """What has happened to some flows since their last reading.
+
+        This takes the receiver's totals, which only the results may see.
+        """
+        ledger, flows = self._ledger, np.array(slots, int) + self.flows.start
+        totals = np.array(
+            [self._receiver.received[flows], self._receiver.marked[flows], ledger.lost[flows]]
+        )
+        arrived, marks, lost = totals - self._sampled[:, slots]
+        self._sampled[:, slots] = totals
         with np.errstate(invalid="ignore"):
             rtt = ledger.rtt_sum[flows] / ledger.rtt_count[flows]
-            window, price = self._sums[:2] / self._sums[2]
-        ledger.rtt_sum[flows] = ledger.rtt_count[flows] = self._sums[:] = 0
-        rate = arrived * (8 * self._settings.packet_size / span)
-        records: list[Any] = []
-        for end in ends:
-            if reported := self.roster.reported(end):
-                slots, numbers = np.array([flow[:2] for flow in reported]).T
-                columns = (column[slots] for column in (rate, rtt, window, price, marks, lost))
-                records.append(FlowSample(end, self.group.index, numbers, *columns))
-                records += series_samples(
-                    end, self.group.name, self.law, self._state, slots, numbers
-                )
-                marks, lost = 0 * marks, 0 * lost
-        records += self.roster.turn(ends[-1])
-        self.next_change = min(self.next_change, self.roster.next_change())
-        return records
+            window, price = self._sums[:2, slots] / self._sums[2, slots]
+        ledger.rtt_sum[flows] = ledger.rtt_count[flows] = self._sums[:, slots] = 0
+        return np.array([arrived * self._settings.packet_size, rtt, window, price, marks, lost])
+
+    def sample(self, ends: list[float], span: float) -> list[Any]:
+        slots, series = list(self.roster.flows), []
+        if slots and self.law.series:
+            numbers = np.array([flow.number for flow in self.roster.flows.values()])
+            for name, values in own_series(self.law, self._state, self.group.count):
+                series.append(SeriesSample(ends[-1], self.group.name, name, numbers, values[slots]))
+        return self.roster.sample(ends, span, self._read(slots)) + series

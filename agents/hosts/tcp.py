@@ -16,7 +16,6 @@ from agents.hosts.roster import Flow, Roster
 from agents.hosts.tcp_info import TcpInfo, tcp_info
 from agents.io.namespace import entered
 from agents.laws.base import Tcp
-from agents.records import FlowSample
 from agents.spec import FlowGroup, Settings, address_text
 
 PORT = 9002
@@ -28,8 +27,8 @@ _NOTHING = TcpInfo(0, 0, 0, 0, 0, 0, 0, 0.0)
 
 
 class Connection:
-    def __init__(self, flow: Flow, sender: socket.socket, left: float) -> None:
-        self.flow, self.left = flow, left
+    def __init__(self, flow: Flow, cc: bytes, sender: socket.socket, left: float) -> None:
+        self.flow, self.cc, self.left = flow, cc, left
         self.counted = 0.0  # IP bytes
         self.sender: socket.socket | None = sender
         self.receiver: socket.socket | None = None
@@ -91,7 +90,9 @@ class TcpHosts(Agent):
         with contextlib.suppress(BlockingIOError):
             sock.connect((address, PORT))
         left = np.ceil(flow.size * self._payload / self.settings.packet_size)
-        connection = self._connections[address] = Connection(flow, sock, float(left))
+        connection = self._connections[address] = Connection(
+            flow, group.law.cc.encode(), sock, float(left)
+        )
         self._on(sock, select.EPOLLOUT, partial(self._feed, roster, connection))
 
     def _feed(self, roster: Roster, connection: Connection) -> None:
@@ -107,8 +108,8 @@ class TcpHosts(Agent):
         """The receiver closes when it has everything."""
         assert connection.sender
         connection.sender.recv(1)  # raises if the connection broke instead
-        roster.complete(connection.flow.slot, self.now())
         self._end(connection, abort=False)
+        roster.end(connection.flow.slot, self._read([connection]), self.now())
 
     def _end(self, connection: Connection, *, abort: bool) -> None:
         connection.look()
@@ -126,6 +127,8 @@ class TcpHosts(Agent):
                     sock.close()
                     continue
                 sock.setblocking(False)
+                # Some, such as DCTCP, also change how the receiver echoes marks.
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, connection.cc)
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, CHUNK)
                 connection.receiver = sock
                 self._on(sock, select.EPOLLIN, partial(self._drain, connection))
@@ -153,21 +156,24 @@ class TcpHosts(Agent):
                     self._connect(roster, flow)
         return min(roster.next_change() for roster in self._rosters)
 
-    def _row(self, connection: Connection, span: float) -> tuple[float, ...]:
+    def _read(self, connections: list[Connection]) -> np.ndarray:
+        return np.array([self._column(each) for each in connections], float).reshape(-1, 6).T
+
+    def _column(self, connection: Connection) -> tuple[float, ...]:
         connection.look()
         sending, was_sending = connection.sending, connection.sent_before
         receiving, was_receiving = connection.receiving, connection.received_before
         connection.sent_before, connection.received_before = sending, receiving
         limited = sending.rwnd_limited_us + sending.sndbuf_limited_us
         limited -= was_sending.rwnd_limited_us + was_sending.sndbuf_limited_us
-        share = limited * 1e-6 / (span * self.settings.dilation)
+        share = limited * 1e-6 / (self.settings.sample * self.settings.dilation)
         self.health.buffer_limited = max(self.health.buffer_limited, min(share, 1.0))
         # Not the bytes read: those wait behind a lost segment, then come faster than any link.
         total = (receiving.segments_in - sending.duplicates) * self.settings.packet_size
         arrived = max(0.0, min(total, connection.flow.size) - connection.counted)
         connection.counted += arrived
         return (
-            8 * arrived / span,
+            arrived,
             sending.rtt_us * 1e-6 / self.settings.dilation or math.nan,
             sending.window,
             math.nan,
@@ -179,12 +185,7 @@ class TcpHosts(Agent):
         records: list[Any] = []
         for roster in self._rosters:
             self.health.waiting_flows += roster.starved(now)
-            if flows := roster.reported(ends[-1]):
-                connections = (self._connections[self._address(roster, flow)] for flow in flows)
-                columns = np.array([self._row(connection, span) for connection in connections]).T
-                numbers = np.array([flow.number for flow in flows])
-                for end in ends:
-                    records.append(FlowSample(end, roster.group.index, numbers, *columns.copy()))
-                    columns[4:] *= 0
-            records += roster.turn(ends[-1])
+            flows = roster.flows.values()
+            connections = [self._connections[self._address(roster, flow)] for flow in flows]
+            records += roster.sample(ends, span, self._read(connections))
         return records

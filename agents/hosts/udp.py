@@ -67,10 +67,10 @@ class UdpHosts(Agent):
         self._tick = tick / settings.dilation
         memory = np.repeat([group.law.memory for group in groups], counts)
         self._ledger = Ledger(group_of, memory, settings.dilation)
-        self._pacer = Pacer(len(group_of), SLACK / settings.dilation, settings.seed)
+        self._pacer = Pacer(len(group_of), self._tick, SLACK / settings.dilation, settings.seed)
         self._receiver = Receiver(group_of, payload)
         self._sources = [
-            Source(group, int(first), settings, self._ledger, self._pacer)
+            Source(group, int(first), settings, self._ledger, self._pacer, self._receiver)
             for group, first in zip(groups, np.cumsum([0, *counts]), strict=False)
         ]
         self._finite = [source for source in self._sources if source.finite]
@@ -113,6 +113,7 @@ class UdpHosts(Agent):
             self._take_acks([fd for fd in ready if fd not in self._is_receiver], now)
         for source in self._finite:
             source.retire(now)
+            self._next_change = min(self._next_change, source.next_change)
         dt, self._last = now - self._last, now
         self._pacer.earn(dt)
         if now >= self._next_change:
@@ -121,6 +122,8 @@ class UdpHosts(Agent):
                     source.advance(now)
             self._next_change = min(source.next_change for source in self._sources)
         sent = self._send(min(dt, LONGEST_ROUND * self._tick))
+        # What a round takes is added to the control loop of every packet in it.
+        self.health.lateness += sent * (self.now() - now) * self.settings.dilation
         self.rest_until = now + self._tick
         if sent > 2:
             return self.rest_until
@@ -185,7 +188,6 @@ class UdpHosts(Agent):
         records = []
         for source in self._sources:
             health.waiting_flows += source.roster.starved(now)
-            if source.roster.flows:
-                records += source.sample(ends, span, receiver.received, receiver.marked)
-                self._next_change = min(self._next_change, source.next_change)
+            if source.group.start < ends[-1] < source.group.stop + span:
+                records += source.sample(ends, span)
         return records

@@ -4,6 +4,7 @@ Units inside a law: packets, packets per second and seconds of scenario time.
 `update` is all that a law needs to run. `equilibrium` adds predicted rates, `linear` stability.
 """
 
+from collections.abc import Callable
 from dataclasses import MISSING, dataclass, field
 from types import SimpleNamespace
 from typing import Any, ClassVar, Literal, dataclass_transform
@@ -247,10 +248,21 @@ class LawError(Exception):
     """A law raised, or left a value in its state that no link or sender can use."""
 
 
-def advance(law: SourceLaw | AqmLaw | CapacityLaw, state: State, seen: Any, output: str) -> Any:
-    """Update a law and return its `output`, or raise a LawError that says what it did wrong."""
+def advance(
+    law: SourceLaw | AqmLaw | CapacityLaw,
+    state: State,
+    seen: Any,
+    output: str,
+    discard: Callable[[], None] | None = None,
+) -> Any:
+    """Update a law and return its `output`, or raise a LawError that says what it did wrong.
+
+    `discard` first undoes what the update did to flows that are not running.
+    """
     try:
         law.update(state, seen)
+        if discard:
+            discard()
         value = getattr(state, output)
         usable = bool(np.all((value >= 0) & (value < np.inf)))
     except Exception as error:

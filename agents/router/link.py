@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from agents.agent import series_samples
+from agents.agent import own_series
 from agents.io import nfqueue
 from agents.io.batch import Ints
 from agents.io.nfqueue import DROP, ECT, FLOW, ID, MARK, QUEUE, SIZE
 from agents.io.tc import Counters
-from agents.laws.base import Load, Qdisc, State, advance
-from agents.records import Health, LinkSample
+from agents.laws.base import LawError, Load, Qdisc, State, advance
+from agents.records import Health, LinkSample, SeriesSample
 from agents.router.shapers import HeldQueue, Htb
 from agents.spec import LinkWay, Settings
 
 STANDING = 0.002  # real seconds of queue, at every look, that make a shaper count as backlogged
+LEAST_HTB_RATE = 999.0
 FLOW_MEMORY = 1.0  # a flow counts for one to two of these spans after its last packet
 
 
@@ -163,7 +164,7 @@ class Link:
     def _present_capacity(self, now: float) -> float:
         """A trace has no rate of the moment, so a law sees its last 100 ms, and never zero."""
         if not self.way.trace:
-            return self._capacity.value
+            return max(self._capacity.value, 1.0)
         span = min(0.1, now)
         return max(8 * (self.way.trace(now) - self.way.trace(now - span)) / span, self._bits)
 
@@ -179,6 +180,11 @@ class Link:
         assert self.capacity_law and self.way.rate
         load = self._load("capacity", self._law_queue.take(now), now)
         wanted = advance(self.capacity_law, self._capacity_state, load, "capacity")
+        if self.way.htb and wanted * self._bits < LEAST_HTB_RATE:
+            raise LawError(
+                f'law {self.capacity_law.name} set link "{self.way.name}" under 1kbit, where htb '
+                'stays blocked long after; give the link shaper = "agent", which can stop'
+            )
         self._set_rate(min(float(wanted) * self._bits, self.way.rate), now)
 
     def sample(self, now: float, ends: list[float], health: Health) -> list[Any]:
@@ -202,7 +208,8 @@ class Link:
             counts = [0 * count for count in counts]
         for law, state in (self.aqm, self._aqm_state), (self.capacity_law, self._capacity_state):
             if law:
-                records += series_samples(ends[-1], way.name, law, state)
+                for name, value in own_series(law, state, 1):
+                    records.append(SeriesSample(ends[-1], way.name, name, None, value))
         self._before, self._lost_before, self._sampled = counters, lost, now
         self._marks = self._changes = 0
         self._least_queue = queue

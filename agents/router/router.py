@@ -89,7 +89,10 @@ class Router(Agent):
         line = self._line
         if now >= self.rest_until:
             self._read(now)
-        self._release(now)
+        if (now - line.next_due()) * self.settings.dilation > self.stall:
+            self._release_backlog(now)
+        else:
+            self._release(now)
         while self._tasks and self._tasks[0][0] <= now:
             due, _, task, gap = heapq.heappop(self._tasks)
             task(now)
@@ -109,6 +112,17 @@ class Router(Agent):
                 gap = self._line.slot * (len(batch.packets) > 4) if self._eager else self._read_gap
                 # On the grid of slots, so that one wake-up serves reading and releasing.
                 self.rest_until = (now + gap) // self._line.slot * self._line.slot
+
+    def _release_backlog(self, now: float) -> None:
+        """What a stall held back comes in one burst, and what that overflows is no link's doing."""
+        shapers = {
+            link.way.index: link.way.htb for link in self._shaped if link.way.htb and link.way.used
+        }
+        before = {index: htb.counters().drops for index, htb in shapers.items()}
+        self._release(now)
+        drops = self.health.stall_drops
+        for index, htb in shapers.items():
+            drops[index] = drops.get(index, 0) + htb.counters().drops - before[index]
 
     def _release(self, now: float) -> None:
         verdicts: dict[socket.socket, list[bytes]] = defaultdict(list)

@@ -16,7 +16,18 @@ from topologies.plan import Direction, Plan
 
 ETHERNET_HEADER = 14
 _ETH_P_ALL = 3
-_LIMIT_IN_PACKETS = {"codel", "fq", "fq_codel", "fq_pie", "pfifo", "pie", "sfq"}
+_LIMIT_IN_PACKETS = {
+    "choke",
+    "codel",
+    "dualpi2",
+    "sfb",
+    "fq",
+    "fq_codel",
+    "fq_pie",
+    "pfifo",
+    "pie",
+    "sfq",
+}
 _LIMIT_IN_BYTES = {"bfifo", "red"}
 # A size table with no entries and a negative overhead.
 _IP_BYTES = netlink.attribute(1, struct.pack("BBhiIIII", 0, 0, 0, -ETHERNET_HEADER, 1, 0, 0, 0))

@@ -34,7 +34,10 @@ class Measured:
         phases = self.outline.phases
         busy = [phase for phase in phases if subject.busy(self.outline, phase[0])]
         everywhere = subject.link is not None and (metric in OF_IDLE_LINKS or not busy)
-        return [second_half(phase) for phase in (phases if everywhere else busy)]
+        spans = [second_half(phase) for phase in (phases if everywhere else busy)]
+        # A phase too short to hold a sample has nothing to judge.
+        sample, duration = self.outline.sample_s, self.outline.duration_s
+        return [span for span in spans if whole_samples(span, sample, duration)] or spans
 
     def overall(self, subject: Subject) -> Metrics:
         """Every metric, each pooled over its own `spans`."""
@@ -81,5 +84,7 @@ class Measured:
             return {}
         seconds = whole_samples(span, outline.sample_s, outline.duration_s)
         result = metrics.of_flows([self.flows.during(g.name, span) for g in groups], seconds, bits)
+        if seconds and not any(len(self.flows.during(g.name, span)["width"]) for g in groups):
+            result["total_rate"] = 0.0 if all(g.finite for g in groups) else result["total_rate"]
         finite = [self.completions.during(g.name, span) for g in groups if g.finite]
         return result | (metrics.of_completions(finite) if finite and span[0] < span[1] else {})

@@ -2,10 +2,11 @@
 
 import math
 
-from agents.laws.base import Command, Tcp
+from agents.laws.base import Command, Qdisc, Tcp
 from testbed.run import demand, probe
 from topologies.plan import Plan
 
+SHORT_RTT = 0.01
 LIGHT = 10_000  # packets/s that are not worth the second that measuring the machine takes
 
 
@@ -18,6 +19,15 @@ def warnings(plan: Plan) -> list[str]:
             "Kernel TCP and programs follow real time: their timers, CUBIC and BBR do not dilate, "
             "so they will not behave as on the full-speed network."
         )
+    if plan.dilation != 1 and any(isinstance(way.aqm, Qdisc) for way in plan.directions):
+        found.append("A kernel qdisc follows real time: multiply its times by the dilation.")
+    for group in plan.groups:
+        agent_run = not isinstance(group.law, Tcp | Command) and group.law.signal != "none"
+        if agent_run and plan.base_rtt(group) * plan.dilation < SHORT_RTT:
+            found.append(
+                f'The RTT of flows "{group.name}" is under {SHORT_RTT * 1e3:g} ms of real time, '
+                "and the agents add about 1 ms to their control loop; raise dilation or the delay."
+            )
     return found
 
 

@@ -14,9 +14,13 @@ UNSHAPED_RATE = 1e9  # bit/s assumed for a flow that nothing limits
 def peak_rate(plan: Plan, group: Group) -> float:
     """The bit/s that one flow may plausibly reach: a few times its share of its slowest link."""
     sharing = 1 if group.arrivals else max(1, group.count / 4)
-    ways = (plan.directions[index] for index in group.route)
-    rates = (way.rate / (1 if way.access_of else sharing) for way in ways if way.rate)
-    return min(rates, default=UNSHAPED_RATE)
+
+    def peak(phase: Phase) -> float:
+        ways = (phase.directions[index] for index in group.route)
+        rates = (way.rate / (1 if way.access_of else sharing) for way in ways if way.rate)
+        return min(rates, default=UNSHAPED_RATE)
+
+    return max(map(peak, plan.phases))
 
 
 def _own_limit(plan: Plan, group: Group) -> float:

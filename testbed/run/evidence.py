@@ -1,7 +1,7 @@
 """Adds up what the agents say of their timing, over each span that some result is taken from."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -50,9 +50,10 @@ class Evidence:
         self.longest: dict[str, When] = {}  # each agent's worst stall, and when it was
         self.blame = dict.fromkeys(("overload", "crowded", "paused"), 0.0)
         self.balance: Balance | None = None
+        self.completed: Counter[int] = Counter()  # by group
         self._memory: dict[str, int] = defaultdict(int)
         self._stolen = _stolen()
-        self._last_stall = -float("inf")
+        self.grain: dict[int, float] = defaultdict(float)  # the longest that a link's packet took
         self._drops: list[LinkSample] = []
 
     def _add(self, kind: str, of: Any, amount: float, when: When) -> None:
@@ -78,26 +79,22 @@ class Evidence:
         self._add("lateness", agent, health.lateness / dilation, when)
         self._add("limited", agent, health.buffer_limited * (when[1] - when[0]), when)
         for direction, (sent, allowed) in health.shapers.items():
-            self._add("idle", direction, (1 - sent / allowed) * (when[1] - when[0]), when)
+            per_byte = (when[1] - when[0]) / allowed
+            self._add("idle", direction, (allowed - sent) * per_byte, when)
+            self.grain[direction] = max(self.grain[direction], self.plan.packet_size * per_byte)
         stall = health.longest / dilation, health.time
         self.longest[agent] = max(self.longest.get(agent, stall), stall)
         self._memory[agent] = max(self._memory[agent], health.memory)
-        if health.stalled:
-            self._last_stall = health.time
+        for direction, count in health.stall_drops.items():
+            self._add("stall drops", direction, count, when)
         if agent == "router":
             before, self._stolen = self._stolen, _stolen()
             self._add("stolen", None, self._stolen - before, when)
-            self._count_drops(when)
+            while self._drops:
+                sample = self._drops.pop()
+                self._add("drops", sample.direction, sample.drops, when)
         if health.stalled or health.unsent > 1 or health.overflows:
             self._find_cause(health)
-
-    def _count_drops(self, when: When) -> None:
-        """What a stall held back arrives in one burst, which may overflow a buffer."""
-        for sample in self._drops:
-            self._add("drops", sample.direction, sample.drops, when)
-            if self._last_stall >= when[0]:
-                self._add("stall drops", sample.direction, sample.drops, when)
-        self._drops = []
 
     def _find_cause(self, health: Health) -> None:
         trouble = health.stalled or 0.01 * health.elapsed

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 from agents.agent import Agent, take_priority
 from agents.hosts.commands import CommandError
+from agents.io.batch import enlarge
 from agents.io.channel import Channel
 from agents.laws.base import LawError, Tcp
 from agents.records import Failure, Finished, Ready
@@ -50,6 +51,7 @@ def _explain(error: Exception, agent: str) -> str:
 
 def _fork(agent: Agent) -> Child:
     ours, theirs = socket.socketpair()
+    enlarge(theirs)
     if process := os.fork():
         theirs.close()
         return Child(agent.name, process, Channel(ours))

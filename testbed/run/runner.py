@@ -57,6 +57,7 @@ class Recorder:
                 self._writer.series(*record)
             case Completion():
                 self._writer.completion(*record)
+                self.evidence.completed[record.group] += 1
             case Balance():
                 self.evidence.balance = record
             case Health():

@@ -8,10 +8,12 @@ from testbed.run.evidence import Evidence, Key, Span
 
 SHARE = 0.01  # of a span's time, packets or capacity, beyond which its results are not trusted
 BUFFER_LIMITED_SHARE = 0.05  # the receive window opens over a connection's first round trips
+STALL_DROP_SHARE = 0.25  # of a link's drops
 # Scenario seconds.
 SHORTEST_SPAN = 2.0  # a shorter span is judged as if it were this long
 NOTED_STALL, LONGEST_STALL = 0.01, 0.2  # past the second, senders time out
 MEAN_LATENESS = 0.0005  # or SHARE of the shortest RTT, if that is more
+MEAN_ROUND, ROUND_SHARE = 0.002, 0.05  # likewise, for a round of the UDP agents
 
 
 class Verdict(NamedTuple):
@@ -29,8 +31,11 @@ def _finding(evidence: Evidence, span: Span, key: Key) -> str | None:
             return f"the {of} agent was stalled for {amount * 1e3:.0f} ms in all"
         case "lateness":
             rtt = min((plan.base_rtt(group) for group in plan.groups), default=0.0)
-            if (mean := amount / packets) > max(MEAN_LATENESS, SHARE * rtt):
+            mean = amount / packets
+            if of == "router" and mean > max(MEAN_LATENESS, SHARE * rtt):
                 return f"packets left the delay line {mean * 1e3:.1f} ms late on average"
+            if of == "udp" and mean > max(MEAN_ROUND, ROUND_SHARE * rtt):
+                return f"the senders' rounds took {mean * 1e3:.1f} ms, which lengthens their loop"
         case "unsent" if amount > max(SHARE * packets, 10):
             share = amount / (amount + packets)
             return f"the senders never sent {share:.0%} of what their laws allowed"
@@ -39,27 +44,22 @@ def _finding(evidence: Evidence, span: Span, key: Key) -> str | None:
         case "idle":
             way = plan.directions[of]
             # Whole packets leave, so a link may be short by one or two with no fault.
-            if amount > SHARE * length + 2 * plan.packet_bits / (way.rate or 1):
+            if amount > SHARE * length + 2 * evidence.grain[of]:
                 share = amount / length
                 return f'link "{way.name}" had a queue yet stayed {share:.1%} under its rate'
-        case "stall drops" if amount > 0.9 * totals["drops", of] and not _lossy(evidence, span, of):
+        case "stall drops" if amount > STALL_DROP_SHARE * totals["drops", of]:
             name = plan.directions[of].name
-            return f'link "{name}" dropped {amount:.0f} packets, only after stalls'
+            return f'the bursts that followed stalls made link "{name}" drop {amount:.0f} packets'
     return None
 
 
-def _lossy(evidence: Evidence, span: Span, direction: int) -> bool:
-    """Whether the link also drops at calm times, so that a few more change nothing."""
-    whole = evidence.whole.totals
-    calm = whole["drops", direction] - whole["stall drops", direction]
-    return calm > span.totals["stall drops", direction]
-
-
-def _cause(evidence: Evidence) -> str:
+def _cause(evidence: Evidence, kinds: list[Key]) -> str:
     totals, blame = evidence.whole.totals, evidence.blame
     cause = max(blame, key=blame.__getitem__)
     ours = sum(amount for (kind, _), amount in totals.items() if kind == "cpu")
     more = f"raise dilation (try --set dilation={2 * evidence.plan.dilation:g})"
+    if not blame[cause] and not any(kind == "lateness" for kind, _ in kinds):
+        return f'The kernel ran its timers late: use shaper = "agent", or {more}.'
     if (
         cause == "overload"
         or ours > 0.75 * len(os.sched_getaffinity(0)) * totals["elapsed", "router"]
@@ -91,7 +91,7 @@ def _timing(evidence: Evidence) -> Verdict:
             notes.append(f"{text}, too briefly to change a result.")
     problems = list(found.values())
     if problems:
-        return Verdict([f"{problems[0]} {_cause(evidence)}", *problems[1:]], [])
+        return Verdict([f"{problems[0]} {_cause(evidence, list(found))}", *problems[1:]], [])
     return Verdict([], notes)
 
 
@@ -118,7 +118,15 @@ def _other_problems(evidence: Evidence) -> Iterator[str]:
             )
 
 
-def _other_notes(whole: Span) -> Iterator[str]:
+def _other_notes(evidence: Evidence) -> Iterator[str]:
+    whole = evidence.whole
+    for index, group in enumerate(evidence.plan.groups if evidence.balance else ()):
+        finite = len(group.arrivals.times) if group.arrivals else group.count * bool(group.size)
+        if left := finite - evidence.completed[index]:
+            yield (
+                f'{left} of the {finite} flows of "{group.name}" did not complete, so they are '
+                "not in its completion time."
+            )
     for kind, agent in whole.times:
         if kind == "ignored":
             count = whole.totals[kind, agent]
@@ -133,4 +141,4 @@ def _other_notes(whole: Span) -> Iterator[str]:
 def judge(evidence: Evidence) -> Verdict:
     """The run is valid if there are no problems."""
     problems, notes = _timing(evidence)
-    return Verdict([*problems, *_other_problems(evidence)], [*notes, *_other_notes(evidence.whole)])
+    return Verdict([*problems, *_other_problems(evidence)], [*notes, *_other_notes(evidence)])

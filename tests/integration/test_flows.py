@@ -106,7 +106,7 @@ def test_a_flow_recovers_after_losing_its_whole_window(fluidbed, path):
     events = [{"at": "1s", "link": "core", "up": False}, {"at": "2s", "link": "core", "up": True}]
     result = fluidbed.run(path([{"source": PRIMAL_DUAL}], PRICED, DELAY, "8s", events=events))
     assert result.metric("rate", during=(1.3, 2)) == 0
-    assert result.flows.lost.sum() == result.links.drops.sum() > 10
+    assert result.flows.lost.sum() == result.metric("drops", link="core", during=(0, 8)) > 10
     assert result.metric("utilization", link="core", during=(6.5, 8)) > 0.9
 
 
@@ -124,13 +124,17 @@ def test_a_finite_flow_delivers_its_size_despite_loss(fluidbed, path, source):
 def test_every_arrival_completes_though_slots_are_reused(fluidbed, path, source):
     arrivals = {"rate": "30/s", "mean_size": "10kB", "shape": 2.5}
     scenario = path(
-        [{"source": source, "arrivals": arrivals, "count": 20}], PRICED, {"delay": "5ms"}
+        [{"source": source, "arrivals": arrivals, "count": 20}],
+        PRICED,
+        {"delay": "5ms"},
+        sample="1s",
     )
     drawn = scenario.plan().groups[0].arrivals
     done = fluidbed.run(scenario).completions.set_index("index")
     early = np.flatnonzero(drawn.times < 1.5)
     assert len(early) > 30
     assert done.start_s[early].tolist() == approx(drawn.times[early].tolist(), abs=1e-4)
+    assert done.completion_s.median() < 0.2
     assert done.completion_s.min() >= 0.0095
 
 

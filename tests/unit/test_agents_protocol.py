@@ -126,7 +126,7 @@ def test_a_repeated_ack_is_ignored():
 
 
 def test_pacing_keeps_fractional_rates_and_makes_up_a_short_stall():
-    pacer = Pacer(2, slack=0.01, seed=1)
+    pacer = Pacer(2, tick=0.001, slack=0.01, seed=1)
     pacer.rate[:] = 333.3, 5000
     steps = [0.001] * 500 + [0.008] + [0.001] * 492
     counts = np.array([paced(pacer, dt) for dt in steps])
@@ -137,15 +137,21 @@ def test_pacing_keeps_fractional_rates_and_makes_up_a_short_stall():
 
 @pytest.mark.parametrize(("room", "unsent"), [(np.inf, 87), (3, 0)])
 def test_only_the_machines_share_of_a_pause_is_unsent(room, unsent):
-    pacer = Pacer(1, slack=0.01, seed=1)
+    pacer = Pacer(1, tick=0.001, slack=0.01, seed=1)
     pacer.rate[:] = 1000
     for dt in (0.001, 0.1):
         assert paced(pacer, dt, room) <= room
     assert pacer.unsent == approx(unsent)
 
 
+def test_a_slow_flow_catches_up_no_faster_than_a_fast_one():
+    pacer = Pacer(1, tick=0.001, slack=0.1, seed=1)
+    pacer.rate[:], pacer.credit[:] = 1100, 100
+    assert sum(paced(pacer, 0.001)[0] for _ in range(100)) == approx(121, abs=1)
+
+
 def test_a_full_batch_is_shared_and_each_flow_stays_in_order():
-    pacer = Pacer(3, slack=0.01, seed=1)
+    pacer = Pacer(3, tick=0.001, slack=0.01, seed=1)
     pacer.rate[:] = 1e6, 2e6, 1e6
     counts = paced(pacer, 0.001)
     assert counts.tolist() == approx([BATCH / 4, BATCH / 2, BATCH / 4], abs=1)

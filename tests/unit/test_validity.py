@@ -35,8 +35,8 @@ def test_a_short_stall_is_a_note():
 
 
 def test_drops_that_only_a_stall_explains_are_a_problem():
-    stall = {"samples": [150], "stalled": 0.04, "longest": 0.04}
-    assert "only after stalls" in verdict(drops=[150], **stall).problems[0]
+    stall = {"samples": [150], "stalled": 0.04, "longest": 0.04, "stall_drops": {CORE: 50}}
+    assert "drop 50 packets" in verdict(drops=[150], **stall).problems[0]
     assert not verdict(drops=range(200), **stall).problems
 
 
@@ -46,9 +46,10 @@ def test_drops_that_only_a_stall_explains_are_a_problem():
         ("router", {"stalled": 0.02, "cpu": 0.1}, "beyond this machine"),
         ("udp", {"stalled": 0.02, "waited": 0.02}, "Other processes"),
         ("router", {"lateness": 2.0}, "late on average"),
+        ("udp", {"lateness": 4.0}, "rounds took"),
         ("udp", {"unsent": 50}, "never sent"),
         ("udp", {"overflows": 1}, "overflowed"),
-        ("router", {"shapers": {CORE: (70, 100)}}, 'link "core" had a queue'),
+        ("router", {"shapers": {CORE: (70_000, 100_000)}}, 'link "core" had a queue'),
         ("tcp", {"buffer_limited": 1.0}, "socket buffers"),
     ],
 )
@@ -56,6 +57,10 @@ def test_each_kind_of_evidence_names_its_cause_and_span(agent, evidence, words):
     found = verdict(agent, range(121, 141), **evidence)
     assert words in found.problems[0]
     assert "From 12 s to 14 s" in found.problems[0] or "lateness" in evidence
+
+
+def test_a_slow_link_may_be_a_packet_short():
+    assert not verdict(samples=[150], shapers={CORE: (0, 1500)}).problems
 
 
 def test_packets_that_vanish_are_a_problem():
