@@ -78,8 +78,9 @@ def test_loss_is_one_way_and_as_set(result):
 
 
 def test_more_packets_in_flight_than_netems_default_limit(result):
-    text = (result.path / "logs/long.out").read_text()
-    assert "1500 packets transmitted, 1500 received" in text, text
+    """Counted where they arrive, because ping's own socket may not hold all the replies."""
+    bits = 3.5 * result.metric("total_rate", flows="long", during=(0, 3.5))
+    assert bits / (8 * 84) == pytest.approx(1500, rel=0.005)
 
 
 def test_events_change_delay_state_and_loss(result):
