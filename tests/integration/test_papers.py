@@ -11,20 +11,20 @@ from pytest import approx
 from testbed.report import differences
 
 SLOW_LADDER = {
-    "links.core.rate": "30Mbit",
+    "links.core.rate": "16Mbit",
     "flows.*.count": "1",
-    "flows.rtt80.start": "3s",
-    "duration": "13s",
+    "flows.rtt80.start": "2s",
+    "duration": "10s",
     "expect": "[]",
 }
-SETTLED = (9, 13)
+SETTLED = (7, 10)
 
 
 def test_the_ecn_ladder_is_fair_at_its_target(fluidbed):
     result = fluidbed.run("ladder-ecn-small", SLOW_LADDER)
     assert result.metric("utilization", link="core", during=SETTLED) == approx(0.95, abs=0.01)
     assert result.metric("jain", during=SETTLED) > 0.99
-    assert result.metric("price", link="core", during=SETTLED) == approx(100 / 3562.5, rel=0.1)
+    assert result.metric("price", link="core", during=SETTLED) == approx(100 / 1900, rel=0.1)
     assert result.links.drops.sum() == 0
 
 
@@ -36,8 +36,8 @@ def test_the_delay_law_queues_k_packets_a_flow(fluidbed):
 
 
 def test_a_late_flow_that_measures_its_base_rtt_takes_more(fluidbed):
-    result = fluidbed.run("ladder-delay-small", SLOW_LADDER | {"duration": "8s"})
-    early, late = (result.metric("rate", flows=name, during=(6, 8)) for name in ("rtt40", "rtt80"))
+    result = fluidbed.run("ladder-delay-small", SLOW_LADDER)
+    early, late = (result.metric("rate", flows=name, during=SETTLED) for name in ("rtt40", "rtt80"))
     assert late > 1.2 * early
 
 
@@ -60,12 +60,12 @@ def test_a_shortened_scenario_meets_its_own_claims(fluidbed, name, seconds):
 
 
 def test_dba_saves_capacity_under_kernel_reno_at_no_cost(fluidbed):
-    halved = {f"links.{name}.rate": "12Mbit" for name in ("fixed", "dba", "discrete")}
-    halved |= {"flows.*.count": "10", "duration": "16s", "expect": "[]", "sample": "50ms"}
-    halved["links.discrete.capacity.levels"] = '["4Mbit", "8Mbit", "12Mbit"]'
-    result, late = fluidbed.run("gan-50ms", halved), (11, 16)
+    short = {f"links.{name}.rate": "24Mbit" for name in ("fixed", "dba", "discrete")}
+    short |= {"duration": "16s", "expect": "[]", "sample": "50ms"}
+    short["links.discrete.capacity.levels"] = '["8Mbit", "16Mbit", "24Mbit"]'
+    result, late = fluidbed.run("gan-50ms", short), (11, 16)
     fixed = result.metric("rate", link="fixed", during=late)
-    assert fixed == approx(10e6, rel=0.02)
+    assert fixed == approx(20e6, rel=0.02)
     for link in ("dba", "discrete"):
         assert result.metric("rate", link=link, during=late) == approx(fixed, rel=0.02)
     assert result.metric("capacity", link="dba", during=late) == approx(fixed, rel=0.1)
@@ -84,7 +84,9 @@ def test_dba_decays_in_50_s_keeps_to_its_levels_and_compares(fluidbed, path):
     on_level = [min(abs(c / level - 1) for level in (5e6, 1e7, 2e7)) for c in steps.capacity_bps]
     assert sum(off > 1e-6 for off in on_level) <= 6
     assert steps.capacity_bps.min() < 11e6
-    assert "capacity saved" in str(differences([fixed.path, smooth.path]).cells()).lower()
+    rows = differences([fixed.path, smooth.path]).cells()
+    saved = next(row[-1] for row in rows if row[1] == "capacity_saved")
+    assert float(saved.rstrip("%")) == approx(3, abs=0.3)  # the mean of 1 - exp(-t / 50 s)
 
 
 def test_pi_holds_kernel_renos_queue_at_its_target(fluidbed, path):
