@@ -50,6 +50,7 @@ class Agent:
 
     name = ""
     priority = 0  # its real-time priority; 0 for one whose lateness does not disturb the traffic
+    at_host = True
     stall = 0.005  # real seconds; lateness beyond this counts as stalled time
 
     def __init__(self, settings: Settings) -> None:
@@ -93,7 +94,7 @@ class Agent:
         """Say that it is ready, learn when the clock starts, and work until the run's end."""
         libc.prctl(_PR_SET_NAME, f"fluidbed-{self.name}".encode())
         libc.prctl(_PR_SET_TIMERSLACK, 1)
-        if self.priority and self.name != "router" and _kernel() < (6, 5):
+        if self.priority and self.at_host and _kernel() < (6, 5):
             # There netem and htb wait for ksoftirqd, which a host's long rounds would starve.
             with contextlib.suppress(PermissionError):
                 os.setpriority(os.PRIO_PROCESS, 0, -5)

@@ -11,7 +11,6 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from statistics import median
 
 import numpy as np
 from netfilterqueue import NetfilterQueue
@@ -66,7 +65,8 @@ def peer(network: Network, rewrite: bool) -> Callable[[], object]:
     return lambda: queue.run(block=False)
 
 
-def measure(kind: str) -> float:
+def measure(kind: str) -> tuple[float, float]:
+    """Packets for each second of the whole loop, and for each second of the router's part."""
     core = {"rate": "800Gbit", "buffer": "1000p", "aqm": Steady()}
     plan = two_links(
         {"source": {"law": "cbr", "rate": "100000pps"}}, core, "0s", duration="1s"
@@ -84,33 +84,39 @@ def measure(kind: str) -> float:
     outbox.address(np.zeros(BURST, int))
     inbox = Inbox(16)
     received = marked = 0
+    serving = 0.0
     time.sleep(0.1)  # the kernel turns timestamps on from a worker thread
     began = time.perf_counter()
     while (spent := time.perf_counter() - began) < SECONDS:
         outbox.send(sender.fileno(), 0, BURST)
+        before = time.perf_counter()
         serve()
+        serving += time.perf_counter() - before
         count = inbox.read([receiver.fileno()])
         received += count
         marked += np.count_nonzero(inbox.tos[:count] == wire.CE)
     expected = SHARE * (kind in (OURS, SCAPY))
     if abs(marked / received - expected) > 0.05:
         raise SystemExit(f"{kind}: {marked / received:.0%} were marked, not {expected:.0%}")
-    return received / spent
+    return received / spent, received / serving
 
 
 def main() -> None:
-    rates: dict[str, list[float]] = {kind: [] for kind in (BARE, OURS, ACCEPTING, SCAPY)}
+    rates: dict[str, list[list[float]]] = {kind: [] for kind in (BARE, OURS, ACCEPTING, SCAPY)}
     for _ in range(ROUNDS):  # interleaved, so that the machine's moods hit all alike
         for kind, found in rates.items():
             command = ["unshare", "--net", sys.executable, "-m", "benchmarks.marking", kind]
-            found.append(float(subprocess.check_output(command)))
-    for kind, found in rates.items():
-        ratio = median(a / b for a, b in zip(rates[OURS], found, strict=True))
-        print(f"{kind:32} {median(found):9,.0f} packets/s; ours is {ratio:.2f} times that")
+            found.append([float(word) for word in subprocess.check_output(command).split()])
+    for column, title in enumerate(("Sending, routing and receiving", "The router's part alone")):
+        print(f"{title}:")
+        for kind, found in list(rates.items())[column:]:
+            own = np.array(found)[:, column]
+            ratio = np.median(np.array(rates[OURS])[:, column] / own)
+            print(f"  {kind:32} {np.median(own):9,.0f} packets/s; ours is {ratio:.2f} times that")
 
 
 if __name__ == "__main__":
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with suppress(PermissionError):
         os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
-    print(measure(sys.argv[1]))
+    print(*measure(sys.argv[1]))

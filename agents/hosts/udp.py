@@ -22,7 +22,7 @@ from agents.io.namespace import entered
 from agents.spec import FlowGroup, Settings, address_text
 
 SLACK = 0.01  # real seconds
-LONGEST_ROUND = 4  # ticks' worth of packets sent at once; after a stall the rest is paced
+LONGEST_ROUND = 3  # ticks of lateness made up at once; after a stall the rest is paced
 ACK_ROWS = 256
 _TURNS = np.arange(BATCH, dtype=float)
 
@@ -102,7 +102,7 @@ class UdpHosts(Agent):
         self._out[:, wire.TAG] = wire.DATA_TAG
         self._data, self._acks = Inbox(wire.HEADER.size), Inbox(payload, ACK_ROWS)
         self._headers = self._data.data.view(wire.WORD)
-        self._last = self._next_change = self._cost = 0.0
+        self._last = self._wake = self._next_change = self._cost = 0.0
         self._overflows = 0
 
     def step(self, now: float) -> float:
@@ -121,13 +121,13 @@ class UdpHosts(Agent):
                 if now >= source.next_change:
                     source.advance(now)
             self._next_change = min(source.next_change for source in self._sources)
-        sent = self._send(min(dt, LONGEST_ROUND * self._tick))
+        sent = self._send(dt - max(0.0, now - self._wake - LONGEST_ROUND * self._tick))
         # What a round takes is added to the control loop of every packet in it.
         self.health.lateness += sent * (self.now() - now) * self.settings.dilation
-        self.rest_until = now + self._tick
-        if sent > 2:
-            return self.rest_until
-        return max(self.rest_until, min(self._next_change, now + self._pacer.wait()))
+        self._wake = self.rest_until = now + self._tick
+        if sent <= 2:
+            self._wake = max(self._wake, min(self._next_change, now + self._pacer.wait()))
+        return self._wake
 
     def _receive(self, descriptors: list[int]) -> None:
         inbox = self._data

@@ -29,6 +29,7 @@ Task = Callable[[float], None]
 class Router(Agent):
     name = "router"
     priority = 12
+    at_host = False
 
     def __init__(
         self,

@@ -25,7 +25,7 @@ def test_every_node_reaches_every_other(fluidbed, path, ipv6):
     scenario = path(edge={"delay": "10ms"}, core={"delay": "5ms"}, ipv6=ipv6, packet_size="1500B")
     network = fluidbed.network(scenario)
     for source, target, rtt in [("a", "z", 30), ("z", "r", 10), ("r", "a", 20)]:
-        ping = network.run(source, ["ping", "-c", "7", "-i", "0.05", f"{{{target}}}"])
+        ping = network.run(source, ["ping", "-c", "40", "-i", "0.01", f"{{{target}}}"])
         assert np.median(rtts(ping.stdout)) == approx(rtt, abs=1)
 
 

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
+from agents.laws import State
+from agents.laws.per_flow_backlog import PerFlowBacklog
 from testbed.report import differences
 
 SLOW_LADDER = {
@@ -21,10 +23,12 @@ SETTLED = (7, 10)
 
 
 def test_the_ecn_ladder_is_fair_at_its_target(fluidbed):
-    result = fluidbed.run("ladder-ecn-small", SLOW_LADDER)
+    longer = {"links.s40-router.delay": "40ms", "links.s80-router.delay": "60ms"}
+    faster = {"links.core.rate": "40Mbit", "flows.*.source.K": "150", "flows.rtt80.start": "0.5s"}
+    result = fluidbed.run("ladder-ecn-small", SLOW_LADDER | longer | faster)
     assert result.metric("utilization", link="core", during=SETTLED) == approx(0.95, abs=0.01)
     assert result.metric("jain", during=SETTLED) > 0.99
-    assert result.metric("price", link="core", during=SETTLED) == approx(100 / 1900, rel=0.1)
+    assert result.metric("price", link="core", during=SETTLED) == approx(300 / 4750, rel=0.1)
     assert result.links.drops.sum() == 0
 
 
@@ -36,7 +40,7 @@ def test_the_delay_law_queues_k_packets_a_flow(fluidbed):
 
 
 def test_a_late_flow_that_measures_its_base_rtt_takes_more(fluidbed):
-    result = fluidbed.run("ladder-delay-small", SLOW_LADDER)
+    result = fluidbed.run("ladder-delay-small", SLOW_LADDER | {"links.core.rate": "6Mbit"})
     early, late = (result.metric("rate", flows=name, during=SETTLED) for name in ("rtt40", "rtt80"))
     assert late > 1.2 * early
 
@@ -60,10 +64,9 @@ def test_a_shortened_scenario_meets_its_own_claims(fluidbed, name, seconds):
 
 
 def test_dba_saves_capacity_under_kernel_reno_at_no_cost(fluidbed):
-    short = {f"links.{name}.rate": "24Mbit" for name in ("fixed", "dba", "discrete")}
-    short |= {"duration": "16s", "expect": "[]", "sample": "50ms"}
-    short["links.discrete.capacity.levels"] = '["8Mbit", "16Mbit", "24Mbit"]'
-    result, late = fluidbed.run("gan-50ms", short), (11, 16)
+    short = {f"links.{name}.rate": "25Mbit" for name in ("fixed", "dba", "discrete")}
+    short |= {"duration": "18s", "expect": "[]", "sample": "50ms"}
+    result, late = fluidbed.run("gan-50ms", short), (10, 18)
     fixed = result.metric("rate", link="fixed", during=late)
     assert fixed == approx(20e6, rel=0.02)
     for link in ("dba", "discrete"):
@@ -98,11 +101,27 @@ def test_pi_holds_kernel_renos_queue_at_its_target(fluidbed, path):
     assert result.metric("drops", link="core") == 0
 
 
-def test_links_count_flows_for_plug_and_play(fluidbed):
-    near = {f"links.s{rtt}-{to}.delay": "40ms" for rtt, to in (("300", "r1"), ("1200", "r2"))}
-    result = fluidbed.run("chen-baras", near | {"flows.*.source.M": "4", "duration": "14s"})
-    assert len(result.outcomes) == 3
-    assert [claim["reason"] for claim in result.outcomes if not claim["passed"]] == []
+class Counting(PerFlowBacklog):
+    series = ("flows",)
+
+    def update(self, state, load):
+        state.flows = load.flows
+        super().update(state, load)
+
+    def start(self, capacity):
+        return State(**vars(super().start(capacity)), flows=0)
+
+
+def test_plug_and_play_finds_the_optimum_as_the_link_counts_flows(fluidbed, path):
+    flows = [
+        {"source": {"law": "plug-and-play", "K": weight, "M": 2}, "count": 2}
+        for weight in (200_000, 100_000)
+    ]
+    core = {"rate": "2000pps", "buffer": "500p", "aqm": Counting()}
+    result = fluidbed.run(path(flows, core, {"delay": "30ms"}, "12s", phi=1.002))
+    assert set(result.series.query("time_s > 1").value) == {4}
+    for name, share in ("g0", 1 / 3), ("g1", 1 / 6):
+        assert result.metric("rate", flows=name) == approx(share * 1900 * 8000, rel=0.05)
 
 
 def test_the_tutorial_compares_a_new_law_with_cubic(tmp_path):

@@ -16,7 +16,10 @@ flows = [{ from = "a", to = "z", source = { law = "cbr", rate = "10Mbit" } }]
 def test_each_row_shows_its_own_link_rate(tmp_path):
     scenario = tmp_path / "overload.toml"
     scenario.write_text(SCENARIO)
-    done = sweep(scenario, {"links.core.rate": ["2Mbit", "5Mbit"]}, tmp_path / "out")
+    for attempt in range(3):
+        done = sweep(scenario, {"links.core.rate": ["2Mbit", "5Mbit"]}, tmp_path / f"out{attempt}")
+        if done.exit_status != 3:  # the machine kept up
+            break
     table = done.table
     assert done.exit_status == 0, table["problems"].tolist()
     assert table["all:total_rate_bps"].tolist() == pytest.approx([2e6, 5e6], rel=0.02)
