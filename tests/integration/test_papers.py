@@ -115,10 +115,10 @@ class Counting(PerFlowBacklog):
 def test_plug_and_play_finds_the_optimum_as_the_link_counts_flows(fluidbed, path):
     flows = [
         {"source": {"law": "plug-and-play", "K": weight, "M": 2}, "count": 2}
-        for weight in (200_000, 100_000)
+        for weight in (60_000, 30_000)
     ]
-    core = {"rate": "2000pps", "buffer": "500p", "aqm": Counting()}
-    result = fluidbed.run(path(flows, core, {"delay": "30ms"}, "12s", phi=1.002))
+    core = {"rate": "2000pps", "buffer": "5000p", "aqm": Counting()}
+    result = fluidbed.run(path(flows, core, {"delay": "20ms"}, "12s", phi=1.007))
     assert set(result.series.query("time_s > 1").value) == {4}
     for name, share in ("g0", 1 / 3), ("g1", 1 / 6):
         assert result.metric("rate", flows=name) == approx(share * 1900 * 8000, rel=0.05)

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-LINK = {"rate": "4Mbit", "delay": "20ms", "buffer": "200p"}  # 400 ms when full
+# 400 ms when full. The guest is slow, and the burst lets htb make up for its late timers.
+LINK = {"rate": "4Mbit", "delay": "20ms", "buffer": "200p", "burst": "4kB"}
 RENO = {"count": 4, "source": {"law": "tcp", "cc": "reno", "ecn": True}}
 OUR_RED = {"law": "red", "min": "10p", "max": "30p", "max_p": 0.1, "average": "250ms"}
 # A burst of 50 makes tc average over 128 packets, which is 250 ms here.
