@@ -6,6 +6,7 @@ from agents.laws.base import Command, Qdisc, Tcp
 from testbed.run import demand, probe
 from topologies.plan import Plan
 
+HTB_SHARE = 0.6  # of the machine's packet rate; a backlogged htb's timers take the rest
 SHORT_RTT = 0.01
 LIGHT = 10_000  # packets/s that are not worth the second that measuring the machine takes
 
@@ -37,9 +38,18 @@ def on_speed(plan: Plan) -> list[str]:
         return []
     able = probe.packet_rate()
     needed = math.ceil(load / able)
-    if needed <= plan.dilation:
-        return []
-    return [
-        f"This scenario amounts to about {load:,.0f} packets/s and this machine carries about "
-        f"{able:,.0f}, so it needs a dilation of {needed}: add --set dilation={needed}."
-    ]
+    found = []
+    if needed > plan.dilation:
+        found.append(
+            f"This scenario amounts to about {load:,.0f} packets/s and this machine carries about "
+            f"{able:,.0f}, so it needs a dilation of {needed}: add --set dilation={needed}."
+        )
+    if load / plan.dilation > HTB_SHARE * able and any(
+        way.shaper == "htb"
+        and (way.rate or 0) / plan.packet_bits / plan.dilation > HTB_SHARE * able
+        for way in plan.directions
+    ):
+        found.append(
+            'At this rate an htb with a queue may overload the machine; try shaper = "agent".'
+        )
+    return found
