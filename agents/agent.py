@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import math
+import mmap
 import os
 import re
 import select
@@ -18,6 +19,8 @@ from agents.laws.base import Law, LawError, State
 from agents.records import Finished, Health, Ready
 from agents.spec import Settings
 
+DISTURBANCE = 0.002  # scenario seconds of lateness that can drain a queue noticeably
+RECOVERY = 10  # senders make up a stall in this many times its length
 _PR_SET_NAME, _PR_SET_TIMERSLACK = 15, 29
 
 
@@ -28,6 +31,14 @@ def take_priority(priority: int) -> bool:
     except PermissionError:
         return False
     return True
+
+
+def share_calm(agents: list["Agent"]) -> None:
+    """Before they are forked: let each see the others' stalls."""
+    shared = np.frombuffer(mmap.mmap(-1, 8))
+    shared[0] = -np.inf
+    for agent in agents:
+        agent.calm_from = shared
 
 
 def _kernel() -> tuple[int, ...]:
@@ -61,6 +72,7 @@ class Agent:
         self.watched: Any = None  # a socket or epoll that ends a sleep early
         self.rest_until = 0.0  # it is ignored before this time, so that packets form batches
         self._behind_until = 0.0
+        self.calm_from = np.full(1, -np.inf)  # when the latest stall of any agent has worn off
 
     def now(self) -> float:
         return (time.monotonic() - self.origin) / self.settings.dilation
@@ -86,6 +98,8 @@ class Agent:
         late = (now - due) * dilation
         if late > health.longest:
             health.longest = late
+        if now - due > DISTURBANCE:
+            self.calm_from[0] = max(self.calm_from[0], now + RECOVERY * (now - due))
         if late > self.stall:
             health.stalled += (now - max(due, self._behind_until)) * dilation
             self._behind_until = now

@@ -27,6 +27,7 @@ class Ledger:
         self.rtt_sum, self.rtt_count, self._progress, self._backoff = np.zeros((4, n))
         self.heard = np.zeros(n, bool)
         self._marks = np.zeros((n, int(memory.max())), np.int8)
+        self.keep_base = np.zeros(n, bool)  # flows whose least RTT may not fall for now
         self.ignored = 0
 
     def open(self, flows: Ints, now: float) -> None:
@@ -93,7 +94,7 @@ class Ledger:
             self.heard[flow] = True
         smoothed = self.rtt[flow]
         self.rtt[flow] = smoothed + RTT_GAIN * (rtt - smoothed)
-        np.minimum.at(self.base_rtt, flow, rtt)
+        np.minimum.at(self.base_rtt, flow, np.where(self.keep_base[flow], np.inf, rtt))
         np.add.at(self.rtt_sum, flow, rtt)
         np.add.at(self.rtt_count, flow, 1.0)
 

@@ -73,6 +73,8 @@ class UdpHosts(Agent):
             Source(group, int(first), settings, self._ledger, self._pacer, self._receiver)
             for group, first in zip(groups, np.cumsum([0, *counts]), strict=False)
         ]
+        reads_delay = np.repeat([group.law.signal == "delay" for group in groups], counts)
+        self._reads_delay = reads_delay if reads_delay.any() else None
         self._finite = [source for source in self._sources if source.finite]
 
         origins = list(dict.fromkeys(group.source_namespace for group in groups))
@@ -138,6 +140,10 @@ class UdpHosts(Agent):
             sock.sendto(ack, address)
 
     def _take_acks(self, descriptors: list[int], now: float) -> None:
+        if self._reads_delay is not None:
+            # A queue that our own stall drained would change a late flow's share for good.
+            disturbed = now < self.calm_from[0] + 3 * self._ledger.rtt.max()
+            self._ledger.keep_base = self._reads_delay & disturbed
         inbox = self._acks
         count = inbox.read(descriptors)
         lengths = inbox.lengths[:count].tolist()

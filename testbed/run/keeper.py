@@ -12,7 +12,7 @@ import traceback
 from contextlib import suppress
 from dataclasses import dataclass
 
-from agents.agent import Agent, take_priority
+from agents.agent import Agent, share_calm, take_priority
 from agents.hosts.commands import CommandError
 from agents.io.batch import enlarge
 from agents.io.channel import Channel
@@ -171,6 +171,7 @@ def _serve(caller: Channel) -> None:
     )
     start: Start = caller.next()
     agents = [router, *(crew.hosts(network, start) if order.for_flows else ())]
+    share_calm(agents)
     patience = PATIENCE + order.plan.sample * order.plan.dilation
     dropped = _supervise(caller, [_fork(agent) for agent in agents], patience)
     caller.send(_balance(network, router, dropped))

@@ -58,6 +58,14 @@ def test_the_rtt_leaves_out_the_receivers_hold_and_survives_the_clock_wrapping()
     assert ledger.base_rtt[2] == ledger.rtt[2] == approx(0.04)
 
 
+def test_a_kept_base_rtt_is_set_once_and_does_not_fall():
+    receiver, ledger = Receiver(GROUPS, PAYLOAD), ledger_with(2)
+    ledger.keep_base[0] = True
+    for seq, arrival in (0, 51_300), (1, 41_300):
+        ledger.acknowledge(deliver(receiver, [data(0, seq), data(1, seq)]), [arrival], 0.1)
+    assert ledger.base_rtt[:2].tolist() == approx([0.05, 0.04])
+
+
 def test_a_lost_ack_is_no_lost_packet():
     receiver, ledger = Receiver(GROUPS, PAYLOAD), ledger_with(4)
     deliver(receiver, [data(0, 0), data(0, 1)], ce=[1, 0])
