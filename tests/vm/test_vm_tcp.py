@@ -29,7 +29,7 @@ def result(run_paths):
         "pie": qdisc("pie"),
         "vegas": (LINK | {"rate": "0.5Mbit"}, {"source": {"law": "tcp", "cc": "vegas"}}),
         "dba": (
-            LINK | {"rate": "2.5Mbit", "capacity": DBA},
+            LINK | {"rate": "2.5Mbit", "capacity": DBA, "burst": None},
             RENO | {"count": 2, "access": {"rate": "1Mbit", "buffer": "20p"}},
         ),
     }
