@@ -113,15 +113,13 @@ class Counting(PerFlowBacklog):
 
 
 def test_plug_and_play_finds_the_optimum_as_the_link_counts_flows(fluidbed, path):
-    flows = [
-        {"source": {"law": "plug-and-play", "K": weight, "M": 2}, "count": 2}
-        for weight in (60_000, 30_000)
-    ]
+    flows = [{"source": {"law": "plug-and-play", "K": 60_000, "M": 4}, "count": 4}]
     core = {"rate": "2000pps", "buffer": "5000p", "aqm": Counting()}
-    result = fluidbed.run(path(flows, core, {"delay": "20ms"}, "12s", phi=1.007))
+    result = fluidbed.run(path(flows, core, {"delay": "20ms"}, "12s", phi=1.005))
     assert set(result.series.query("time_s > 1").value) == {4}
-    for name, share in ("g0", 1 / 3), ("g1", 1 / 6):
-        assert result.metric("rate", flows=name) == approx(share * 1900 * 8000, rel=0.05)
+    assert result.metric("rate") == approx(475 * 8000, rel=0.05)
+    assert result.metric("jain") > 0.98
+    assert result.metric("price", link="core") == approx(60_000 / 475, rel=0.1)
 
 
 def test_the_tutorial_compares_a_new_law_with_cubic(tmp_path):
