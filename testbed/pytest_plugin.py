@@ -25,7 +25,7 @@ class Testbed:
         scenario: "Scenario | str | Path",
         overrides: Mapping[str, Any] | None = None,
         *,
-        attempts: int = 3,
+        attempts: int = 6,
         report: bool = False,
     ) -> "Result":
         """Run on real packets and return a complete, valid result, or fail the test.

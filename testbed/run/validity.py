@@ -91,6 +91,10 @@ def _timing(evidence: Evidence) -> Verdict:
             notes.append(f"{text}, too briefly to change a result.")
     problems = list(found.values())
     if problems:
+        totals = evidence.whole.totals
+        # Stolen time counts as an agent's own CPU time, so it can pass for overload.
+        if (steal := totals["stolen", None] / max(totals["elapsed", "router"], 1.0)) > 5 * SHARE:
+            problems.append(f"The hypervisor took {steal:.0%} of a core over the run (steal).")
         return Verdict([f"{problems[0]} {_cause(evidence, list(found))}", *problems[1:]], [])
     return Verdict([], notes)
 

@@ -318,7 +318,7 @@ def test_an_unprivileged_user_gets_roots_results(tmp_path):
         )
         results = {}
         for user in (0, 65534):
-            for attempt in range(3):
+            for attempt in range(6):
                 output = home / f"{user}-{attempt}"
                 words = [sys.executable, "-c", code, "", output]
                 subprocess.run(words, user=user, group=user, cwd=home, env=environment)

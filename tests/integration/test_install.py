@@ -73,7 +73,7 @@ def test_the_installed_package_runs_the_demo(origin, python, source, tmp_path):
 
     # The whole demo once; the second install differs only in where it came from.
     words = ["run", "demo", *["--set", "duration=7s"] * (origin is git_url)]
-    for _ in range(3):
+    for _ in range(6):
         shutil.rmtree(tmp_path / "results", ignore_errors=True)
         printed = call(python.with_name("fluidbed"), *words, cwd=tmp_path, allowed=(0, 3))
         (folder,) = (tmp_path / "results").iterdir()

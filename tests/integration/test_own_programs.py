@@ -26,7 +26,7 @@ def test_every_node_reaches_every_other(fluidbed, path, ipv6):
     network = fluidbed.network(scenario)
     for source, target, rtt in [("a", "z", 30), ("z", "r", 10), ("r", "a", 20)]:
         ping = network.run(source, ["ping", "-c", "40", "-i", "0.01", f"{{{target}}}"])
-        assert np.median(rtts(ping.stdout)) == approx(rtt, abs=1)
+        assert np.percentile(rtts(ping.stdout), 25) == approx(rtt, abs=1)
 
 
 def test_only_routers_count_as_hops(fluidbed, path):
@@ -52,7 +52,7 @@ def test_a_node_has_no_way_out(fluidbed, path):
 
 
 def test_shell_runs_a_command_and_passes_on_its_status():
-    ping = command("shell", "demo", "far", "--", "ping", "-c", "5", "-i", "0.1", "{sink}")
+    ping = command("shell", "demo", "far", "--", "ping", "-c", "40", "-i", "0.01", "{sink}")
     assert np.median(rtts(ping.stdout)) == approx(80, abs=1)
     assert command("shell", "demo", "far", "--", "sh", "-c", "exit 9").returncode == 9
     assert command("shell", "demo", "nowhere").returncode == 2

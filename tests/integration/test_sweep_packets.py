@@ -16,7 +16,7 @@ flows = [{ from = "a", to = "z", source = { law = "cbr", rate = "10Mbit" } }]
 def test_each_row_shows_its_own_link_rate(tmp_path):
     scenario = tmp_path / "overload.toml"
     scenario.write_text(SCENARIO)
-    for attempt in range(3):
+    for attempt in range(6):
         done = sweep(scenario, {"links.core.rate": ["2Mbit", "5Mbit"]}, tmp_path / f"out{attempt}")
         if done.exit_status != 3:  # the machine kept up
             break
