@@ -41,7 +41,8 @@ class Evidence:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        edges = {(phase.start, phase.stop) for phase in plan.phases}
+        # The whole run too, or many short phases would each hide a little.
+        edges = {(0.0, plan.duration), *((phase.start, phase.stop) for phase in plan.phases)}
         edges |= {((start + stop) / 2, stop) for start, stop in edges}
         edges |= {each.during for each in plan.expectations if each.during}
         self.spans = [Span(*pair) for pair in sorted(edges, key=lambda pair: pair[0] - pair[1])]

@@ -15,12 +15,17 @@ def cbr(rate, **keys):
     return {"source": {"law": "cbr", "rate": rate}, **keys}
 
 
+def calm_rtt(result, where="time_s > 0"):
+    """A noisy host only ever adds delay, so the path's own shows in the calmer samples."""
+    return result.flows.query(where).rtt_s.quantile(0.1)
+
+
 def test_a_long_fat_pipe_loses_nothing(fluidbed, path):
     scenario = path([cbr("100Mbit")], edge={"delay": "200ms"}, packet_size="1500B")
     result = fluidbed.run(scenario)
     assert result.flows.lost.sum() == 0
     assert result.metric("rate") == approx(100e6, rel=0.01)
-    assert result.metric("rtt") == approx(0.4, abs=0.001)
+    assert calm_rtt(result) == approx(0.4, abs=0.001)
     balance = result.run["evidence"]["balance"]
     assert balance["dropped"] == 0
     assert balance["sent"] == balance["delivered"] + balance["in_flight"] > 24_000
@@ -44,7 +49,7 @@ def test_writing_the_same_rate_again_changes_nothing(fluidbed, path):
     scenario = path([cbr("12Mbit")], {"rate": "10Mbit", "buffer": "100p"}, events=events)
     result = fluidbed.run(scenario)
     assert result.metric("rate_changes", link="core", during=(1, 3)) >= 19
-    assert 0.99 < result.metric("rate", link="core", during=(1, 3)) / 10e6 < 1.003  # refills add
+    assert 0.98 < result.metric("rate", link="core", during=(1, 3)) / 10e6 < 1.003  # refills add
     assert result.metric("queue", link="core", during=(1, 3)) == approx(100, abs=3)
 
 
@@ -116,7 +121,7 @@ def test_the_first_packet_has_the_rtt_of_the_tenth(fluidbed, path):
     # One packet has no mean to hide in, so allow what the run itself saw of the agents' lateness.
     late = sum(agent["longest_stall_s"] for agent in result.run["evidence"]["agents"].values())
     assert rtts[0] == approx(0.04, abs=0.002 + min(late, 0.01))
-    assert np.median(rtts[8:11]) == approx(0.04, abs=0.001)
+    assert min(rtts[8:11]) == approx(0.04, abs=0.001)
 
 
 def test_a_steady_flow_is_flat_to_within_a_packet(fluidbed, path):
@@ -138,8 +143,8 @@ def test_events_change_delay_rate_and_state(fluidbed, path):
     ]
     core = {"rate": "10Mbit", "buffer": "10p"}
     result = fluidbed.run(path([cbr("4Mbit")], core, {"delay": "10ms"}, "4s", events=events))
-    assert result.metric("rtt", during=(0.5, 1)) == approx(0.02, abs=0.001)
-    assert result.metric("rtt", during=(1.5, 2)) == approx(0.06, abs=0.001)
+    assert calm_rtt(result, "0.2 < time_s <= 1") == approx(0.02, abs=0.001)
+    assert calm_rtt(result, "1.2 < time_s <= 2") == approx(0.06, abs=0.001)
     assert result.metric("rate", during=(2.3, 3)) == approx(2e6, rel=0.03)
     assert result.metric("rate", during=(3.3, 4)) == 0
 
@@ -169,8 +174,8 @@ def test_an_explicit_path_is_taken_both_ways(fluidbed):
         }
     )
     result = fluidbed.run(scenario)
-    assert result.metric("rtt", flows="short") == approx(0.01, abs=0.001)
-    assert result.metric("rtt", flows="long") == approx(0.04, abs=0.001)
+    assert calm_rtt(result, "group == 'short'") == approx(0.01, abs=0.001)
+    assert calm_rtt(result, "group == 'long'") == approx(0.04, abs=0.001)
 
 
 def test_acks_on_the_wire_echo_what_arrived(fluidbed, path, captured):

@@ -59,6 +59,14 @@ def test_each_kind_of_evidence_names_its_cause_and_span(agent, evidence, words):
     assert "From 12 s to 14 s" in found.problems[0] or "lateness" in evidence
 
 
+def test_many_short_phases_hide_nothing():
+    events = [{"at": f"{tenth / 10}s", "link": "core", "loss": 0} for tenth in range(1, 30)]
+    seen = Evidence(dumbbell(duration="3s", events=events).plan())
+    for index in range(1, 31):
+        seen.health(Health("router", index / 10, 0.1, shapers={CORE: (95_000, 100_000)}))
+    assert "under its rate" in judge(seen).problems[0]
+
+
 def test_a_slow_link_may_be_a_packet_short():
     assert not verdict(samples=[150], shapers={CORE: (0, 1500)}).problems
 
