@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from agents.io.channel import Channel
-from agents.io.libc import libc
+from agents.io.libc import libc, name_process
 from agents.laws.base import Law, LawError, State
 from agents.records import Finished, Health, Ready
 from agents.spec import Settings
 
 DISTURBANCE = 0.002  # scenario seconds of lateness that can drain a queue noticeably
 RECOVERY = 10  # senders make up a stall in this many times its length
-_PR_SET_NAME, _PR_SET_TIMERSLACK = 15, 29
+_PR_SET_TIMERSLACK = 29
 
 
 def take_priority(priority: int) -> bool:
@@ -106,7 +106,7 @@ class Agent:
 
     def run(self, channel: Channel) -> None:
         """Say that it is ready, learn when the clock starts, and work until the run's end."""
-        libc.prctl(_PR_SET_NAME, f"fluidbed-{self.name}".encode())
+        name_process(f"fluidbed-{self.name}")
         libc.prctl(_PR_SET_TIMERSLACK, 1)
         if self.priority and self.at_host and _kernel() < (6, 5):
             # There netem and htb wait for ksoftirqd, which a host's long rounds would starve.

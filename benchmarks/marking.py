@@ -1,32 +1,35 @@
 """Packets/s through a router that marks, one process sending, routing and receiving on one core.
 
-Only the router's handling differs between the rows. Ours is the router agent itself, delay line
-included, marking 30% of the packets.
+Only the router's handling differs between the rows, which take turns of a few bursts so that the
+machine's moods hit all alike. Ours is the router agent itself, delay line included.
 """
 
+import gc
 import os
 import socket
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from netfilterqueue import NetfilterQueue
 from scapy.layers.inet import IP
 
 from agents import wire
+from agents.agent import take_priority
 from agents.hosts.udp import data_address, open_socket
+from agents.io import namespace, nfqueue
 from agents.io.batch import Inbox, Outbox
 from agents.laws import AqmLaw, Load, State
 from benchmarks.common import two_links
 from testbed.network.build import Network
 from testbed.run import crew
 
-BURST, SECONDS, ROUNDS, SHARE = 256, 0.6, 5, 0.3
+BURST, TURN, ROUNDS, SHARE = 256, 0.04, 40, 0.3
 BARE, OURS = "bare kernel forwarding", "fluidbed, marking 30%"
-ACCEPTING, SCAPY = "NetfilterQueue, accepting only", "NetfilterQueue with scapy"
+Serve = Callable[[], object]
 
 
 class Steady(AqmLaw):
@@ -34,89 +37,128 @@ class Steady(AqmLaw):
         state.mark_prob = SHARE
 
 
-def ours(network: Network) -> Callable[[], object]:
+def bare(network: Network) -> Serve:
+    network.shapers[2].shape(0, 1e11, 1e9)
+    return tuple
+
+
+def ours(network: Network) -> Serve:
     router = crew.router(network)
     router.origin = time.monotonic() - 1
+    network.add_rules()
 
     def serve() -> None:
         router.rest_until = 0.0
-        router.step(router.now() + 0.001)  # as if a slot had passed, so that all are due
+        router.step(router.now() + router.slot / 2)  # all are due at the nearest slot
+
+    serve()
+    return serve
+
+
+def least(network: Network) -> Serve:
+    """What any reader must do: take each message, and give one verdict for them all."""
+    bare(network)
+    queues, inbox = nfqueue.Queues([network.namespaces["r"]], False), Inbox(64)
+    network.add_rules()
+    sock, last = queues.sockets[0], np.zeros((1, 2), np.int64)
+
+    def serve() -> None:
+        last[0, nfqueue.ID] += inbox.read([sock.fileno()])
+        sock.send(nfqueue.pass_all(last))
 
     return serve
 
 
-def peer(network: Network, rewrite: bool) -> Callable[[], object]:
-    rng = np.random.default_rng(1)
-
-    def with_scapy(packet) -> None:  # type: ignore[no-untyped-def]
-        ip = IP(packet.get_payload())
-        ip.tos |= wire.CE * (rng.random() < SHARE)
-        del ip.chksum
-        packet.set_payload(bytes(ip))
-        packet.accept()
-
-    network.shapers[2].shape(0, 1e11, 1e9)
+def peer(callback: Callable[..., None], network: Network, **options: int) -> Serve:
+    bare(network)
     with network.inside("r"):
         queue = NetfilterQueue()
-        if rewrite:
-            queue.bind(0, with_scapy)
-        else:
-            queue.bind(0, lambda packet: packet.accept(), range=20)  # its cheapest setting
+        queue.bind(0, callback, **options)
+    network.add_rules()
     return lambda: queue.run(block=False)
 
 
-def measure(kind: str) -> tuple[float, float]:
-    """Packets for each second of the whole loop, and for each second of the router's part."""
-    core = {"rate": "800Gbit", "buffer": "1000p", "aqm": Steady()}
-    plan = two_links(
-        {"source": {"law": "cbr", "rate": "100000pps"}}, core, "0s", duration="1s"
-    ).plan()
-    network, settings = Network(plan), crew.settings(plan)
-    serve: Callable[[], object] = tuple
-    if kind == BARE:
-        network.shapers[2].shape(0, 1e11, 1e9)
-    else:
-        serve = ours(network) if kind == OURS else peer(network, kind == SCAPY)
-        network.add_rules()
-    sender: socket.socket = open_socket(network.namespaces["a"], wire.ACK_PORT, settings)
-    receiver = open_socket(network.namespaces["z"], wire.DATA_PORT, settings)
-    outbox = Outbox(16, 972, [data_address(network.layout.groups["main"].first, settings)])
-    outbox.address(np.zeros(BURST, int))
-    inbox = Inbox(16)
-    received = marked = 0
-    serving = 0.0
-    time.sleep(0.1)  # the kernel turns timestamps on from a worker thread
-    began = time.perf_counter()
-    while (spent := time.perf_counter() - began) < SECONDS:
-        outbox.send(sender.fileno(), 0, BURST)
-        before = time.perf_counter()
-        serve()
-        serving += time.perf_counter() - before
-        count = inbox.read([receiver.fileno()])
-        received += count
-        marked += np.count_nonzero(inbox.tos[:count] == wire.CE)
-    expected = SHARE * (kind in (OURS, SCAPY))
-    if abs(marked / received - expected) > 0.05:
-        raise SystemExit(f"{kind}: {marked / received:.0%} were marked, not {expected:.0%}")
-    return received / spent, received / serving
+def accept(packet) -> None:  # type: ignore[no-untyped-def]
+    packet.accept()
+
+
+def rewrite(rng: np.random.Generator, packet) -> None:  # type: ignore[no-untyped-def]
+    ip = IP(packet.get_payload())
+    ip.tos |= wire.CE * (rng.random() < SHARE)
+    del ip.chksum
+    packet.set_payload(bytes(ip))
+    packet.accept()
+
+
+# Each with the share of packets that it marks.
+ROUTERS: dict[str, tuple[Callable[[Network], Serve], float]] = {
+    BARE: (bare, 0),
+    "NFQUEUE's floor, deciding nothing": (least, 0),
+    OURS: (ours, SHARE),
+    "NetfilterQueue, accepting only": (partial(peer, accept), 0),
+    "the same, copying headers only": (partial(peer, accept, range=20), 0),
+    "NetfilterQueue with scapy": (partial(peer, partial(rewrite, np.random.default_rng(1))), SHARE),
+}
+
+
+class Path:
+    """A network of its own, with one kind of router."""
+
+    def __init__(self, router: Callable[[Network], Serve]) -> None:
+        core = {"rate": "800Gbit", "buffer": "1000p", "aqm": Steady()}
+        flows = {"source": {"law": "cbr", "rate": "100000pps"}}
+        plan = two_links(flows, core, "0s", duration="1s").plan()
+        with namespace.entered(namespace.create()):
+            network, settings = Network(plan), crew.settings(plan)
+            self._serve = router(network)
+        self._sender: socket.socket = open_socket(network.namespaces["a"], wire.ACK_PORT, settings)
+        self._receiver = open_socket(network.namespaces["z"], wire.DATA_PORT, settings)
+        first = network.layout.groups["main"].first
+        self._outbox, self._inbox = Outbox(16, 972, [data_address(first, settings)]), Inbox(16)
+        self._outbox.address(np.zeros(BURST, int))
+        self.sent = self.received = self.marked = 0
+
+    def turn(self) -> tuple[float, float]:
+        """Packets for each second of the whole loop, and for each second of the router's part."""
+        received, serving, began = 0, 0.0, time.perf_counter()
+        while (spent := time.perf_counter() - began) < TURN:
+            self._outbox.send(self._sender.fileno(), 0, BURST)
+            before = time.perf_counter()
+            self._serve()
+            serving += time.perf_counter() - before
+            count = self._inbox.read([self._receiver.fileno()])
+            received += count
+            self.sent += BURST
+            self.marked += int(np.count_nonzero(self._inbox.tos[:count] == wire.CE))
+        self.received += received
+        return received / spent, received / serving
+
+
+def measure() -> None:
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    paths = {kind: Path(router) for kind, (router, _) in ROUTERS.items()}
+    gc.freeze()
+    take_priority(1)
+    turns = []
+    for _ in range(ROUNDS):
+        time.sleep(0.05)  # for the kernel's worker threads, and its limit on real-time tasks
+        turns.append([path.turn() for path in paths.values()])
+    for kind, path in paths.items():
+        share = path.marked / path.received
+        if path.sent - path.received > BURST or abs(share - ROUTERS[kind][1]) > 0.02:
+            raise SystemExit(f"{kind}: {path.received} of {path.sent} came, {share:.0%} marked")
+    titles = "Sending, routing and receiving", "The router's part alone"
+    for column, title in enumerate(titles):
+        print(f"{title}:")
+        rates = dict(zip(paths, np.array(turns)[:, :, column].T, strict=True))
+        for kind, own in list(rates.items())[column:]:
+            ratio = np.median(rates[OURS] / own)
+            print(f"  {kind:34} {np.median(own):9,.0f} packets/s; ours is {ratio:.2f} times that")
 
 
 def main() -> None:
-    rates: dict[str, list[list[float]]] = {kind: [] for kind in (BARE, OURS, ACCEPTING, SCAPY)}
-    for _ in range(ROUNDS):  # interleaved, so that the machine's moods hit all alike
-        for kind, found in rates.items():
-            command = ["unshare", "--net", sys.executable, "-m", "benchmarks.marking", kind]
-            found.append([float(word) for word in subprocess.check_output(command).split()])
-    for column, title in enumerate(("Sending, routing and receiving", "The router's part alone")):
-        print(f"{title}:")
-        for kind, found in list(rates.items())[column:]:
-            own = np.array(found)[:, column]
-            ratio = np.median(np.array(rates[OURS])[:, column] / own)
-            print(f"  {kind:32} {np.median(own):9,.0f} packets/s; ours is {ratio:.2f} times that")
+    subprocess.run(["unshare", "--net", sys.executable, "-m", "benchmarks.marking"], check=True)
 
 
 if __name__ == "__main__":
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    with suppress(PermissionError):
-        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
-    print(*measure(sys.argv[1]))
+    measure()

@@ -3,6 +3,8 @@
 import ctypes
 import os
 
+_PR_SET_NAME = 15
+
 libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -11,3 +13,8 @@ def checked(result: int) -> int:
         code = ctypes.get_errno()
         raise OSError(code, os.strerror(code))
     return result
+
+
+def name_process(name: str) -> None:
+    """What ps and top show."""
+    libc.prctl(_PR_SET_NAME, name.encode())

@@ -48,7 +48,8 @@ class Link:
         self.aqm = None if isinstance(way.aqm, Qdisc) else way.aqm
         self.capacity_law = None if way.trace else way.capacity
         self.held = HeldQueue(way, settings) if way.rate and not way.htb else None
-        self.shaper = Htb(way, way.htb, settings) if way.htb else self.held
+        self.htb = Htb(way, way.htb, settings) if way.htb else None
+        self.shaper = self.htb or self.held
         self._capacity, self._price = Mean(0.0), Mean()
         self._mark_prob = Mean(0.0 if self.aqm else math.nan)
         self._queue, self._law_queue = Mean(0.0), Mean(0.0)
@@ -136,9 +137,15 @@ class Link:
         assert self.shaper
         return self.shaper.counters()
 
-    def poll(self, now: float) -> None:
-        """Look at the queue. Called at random times, so that the mean is not locked to any tick."""
-        queue = self._read().backlog / self._settings.packet_size
+    def poll(self, horizon: float, now: float) -> None:
+        """Look at the queue. Called at random times, so that the mean is not locked to any tick.
+
+        The next call comes within `horizon`.
+        """
+        backlog = self._read().backlog
+        if self.htb:
+            self.htb.watch(backlog, horizon * self._settings.dilation)
+        queue = backlog / self._settings.packet_size
         self._queue.set(queue, now)
         self._law_queue.set(queue, now)
         self._least_queue = min(self._least_queue, queue)

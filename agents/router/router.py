@@ -22,6 +22,8 @@ from agents.spec import LinkWay, Settings, Station
 # Real seconds.
 LONGEST_READ_GAP = 0.002
 POLL_GAP, LAW_POLL_GAP, POLL_GAP_PER_LINK = 0.010, 0.002, 0.0005
+# Making up a late release takes two calls a link, which must not make the next one late.
+LATE, LATE_PER_LINK = 0.001, 0.0002
 
 Task = Callable[[float], None]
 
@@ -43,11 +45,18 @@ class Router(Agent):
         dilation = settings.dilation
         self.links = [Link(way, settings) for way in ways]
         self._shaped = [link for link in self.links if link.shaper]
+        self._htbs = {
+            link.way.index: link.htb
+            for link in self.links
+            if link.htb and link.way.used and link.way.lanes == 1
+        }
+        self._tolerated = max(LATE, LATE_PER_LINK * len(self._htbs))
         self.queues = nfqueue.Queues([node for node, _ in stations], settings.ipv6)
         self._entered = [None if each.own is None else self.links[each.own] for _, each in stations]
         pairs = zip(self._entered, self.queues.sockets, strict=True)
         self._served = {link: sock for link, sock in pairs if link and link.held}
         self._line = DelayLine([each for _, each in stations], ways, slot / dilation, settings.seed)
+        self.slot = self._line.slot
         self._overflows = 0
         self.watched = self.queues.poller
         self._pace_reads()
@@ -66,7 +75,8 @@ class Router(Agent):
             if link.shaper and link.way.used:
                 gap = max(LAW_POLL_GAP if link.capacity_law else POLL_GAP, least_gap) / dilation
                 gap = min(gap, settings.sample / 2)
-                self._every(partial(lambda mean: mean * (0.5 + draw()), gap), link.poll)
+                spread = partial(lambda mean: mean * (0.5 + draw()), gap)
+                self._every(spread, partial(link.poll, 1.5 * gap))
 
     def _at(self, time: float, task: Task, gap: Callable[[], float] | None = None) -> None:
         heapq.heappush(self._tasks, (time, next(self._order), task, gap))
@@ -90,8 +100,8 @@ class Router(Agent):
         line = self._line
         if now >= self.rest_until:
             self._read(now)
-        if (now - line.next_due()) * self.settings.dilation > self.stall:
-            self._release_backlog(now)
+        if (late := (now - line.next_due()) * self.settings.dilation) > self._tolerated:
+            self._release_backlog(now, late)
         else:
             self._release(now)
         while self._tasks and self._tasks[0][0] <= now:
@@ -114,15 +124,20 @@ class Router(Agent):
                 # On the grid of slots, so that one wake-up serves reading and releasing.
                 self.rest_until = (now + gap) // self._line.slot * self._line.slot
 
-    def _release_backlog(self, now: float) -> None:
-        """What a stall held back comes in one burst, and what that overflows is no link's doing."""
-        shapers = {
-            link.way.index: link.way.htb for link in self._shaped if link.way.htb and link.way.used
-        }
-        before = {index: htb.counters().drops for index, htb in shapers.items()}
+    def _release_backlog(self, now: float, late: float) -> None:
+        """What a stall held back comes in one burst, which the links would have served by now.
+
+        What the burst still overflows is no link's doing.
+        """
+        watched = self._htbs if late > self.stall else {}
+        before = {index: htb.counters().drops for index, htb in watched.items()}
+        for htb in self._htbs.values():
+            htb.make_up(late)
         self._release(now)
+        for htb in self._htbs.values():
+            htb.make_up(0.0)
         drops = self.health.stall_drops
-        for index, htb in shapers.items():
+        for index, htb in watched.items():
             drops[index] = drops.get(index, 0) + htb.counters().drops - before[index]
 
     def _release(self, now: float) -> None:

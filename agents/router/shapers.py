@@ -1,6 +1,5 @@
 """A link's queue and rate: the kernel's htb, or a queue of held packets that the agent serves."""
 
-import random
 from collections import deque
 
 from agents.io.batch import Ints
@@ -8,25 +7,51 @@ from agents.io.nfqueue import DROP, ECT, PASS
 from agents.io.tc import Counters, Device
 from agents.spec import LinkWay, Settings
 
+# Real seconds and packets/s.
 BURST_TIME, FAST_BURST_TIME, FAST_PPS = 0.001, 0.003, 20_000
+MOST_MADE_UP = 0.05
 
 
 class Htb:
+    """A small bucket hides no queue, but forfeits the time by which the machine is late.
+
+    So the bucket is deepened whenever lateness is all that could fill it.
+    """
+
     def __init__(self, way: LinkWay, device: Device, settings: Settings) -> None:
         self._way, self._device, self._settings = way, device, settings
         self.counters = device.counters
-        # Flows that start together would keep their access links in lockstep, which separate
-        # links never are. A random part of a packet in each bucket gives each its own phase.
-        draw = random.Random(settings.seed * 10_000 + way.index).random
-        self._phases = [draw() if way.lanes > 1 else 0.0 for _ in range(way.lanes)]
+        self._rate = self._late = 0.0
+        self._sure_until = 0.0  # the rate, in bytes/s, under which the queue outlasts the next look
+        self._written = 0.0, 0.0
 
     def set_rate(self, bits: float, now: float) -> None:
-        size = self._settings.packet_size
-        rate = bits / 8 / self._settings.dilation
-        # A backlogged htb arms a timer for each packet and forfeits any lateness beyond its burst.
-        burst = max(size, rate * (FAST_BURST_TIME if rate / size > FAST_PPS else BURST_TIME))
-        for lane, phase in enumerate(self._phases):
-            self._device.shape(lane, rate, (self._way.burst or burst) + phase * size)
+        self._rate = bits / 8 / self._settings.dilation
+        self._write()
+
+    def watch(self, backlog: int, horizon: float) -> None:
+        """The link will be looked at again within `horizon` real seconds."""
+        if self._way.lanes == 1:
+            self._sure_until = (backlog - self._settings.packet_size) / horizon
+            self._write()
+
+    def make_up(self, late: float) -> None:
+        """The packets that come next were due up to `late` real seconds ago."""
+        self._late = min(late, MOST_MADE_UP)
+        self._write()
+
+    def _write(self) -> None:
+        rate, size, lanes = self._rate, self._settings.packet_size, self._way.lanes
+        # A backlogged htb arms a timer for each packet, and fast links need slack for that.
+        least = rate * (FAST_BURST_TIME if rate / size > FAST_PPS else BURST_TIME)
+        burst = self._way.burst or max(size, least)
+        burst += rate * (MOST_MADE_UP if rate < self._sure_until else self._late)
+        if (rate, burst) != self._written:
+            self._written = rate, burst
+            # Flows that start together would keep their access links in lockstep. A different
+            # part of a packet in each bucket makes them take turns, as UDP senders do.
+            for lane in range(lanes):
+                self._device.shape(lane, rate, burst + size * lane / lanes)
 
 
 class HeldQueue:

@@ -23,7 +23,7 @@ from testbed.errors import FluidbedError, MachineLacks
 from testbed.network import system
 from testbed.network.build import Network
 from testbed.network.tally import Tally, tally
-from testbed.run import crew
+from testbed.run import awake, crew
 from testbed.run.protocol import Balance, Build, Built, Start, Started
 
 LEAD = 0.05  # real seconds from "go" to time 0
@@ -49,7 +49,7 @@ def _explain(error: Exception, agent: str) -> str:
     return f"the {agent} broke with {type(error).__name__}: {error} ({where})"
 
 
-def _fork(agent: Agent) -> Child:
+def _fork(agent: Agent, processors: set[int]) -> Child:
     ours, theirs = socket.socketpair()
     enlarge(theirs)
     if process := os.fork():
@@ -57,6 +57,8 @@ def _fork(agent: Agent) -> Child:
         return Child(agent.name, process, Channel(ours))
     channel = Channel(theirs)
     try:
+        if agent.priority:
+            os.sched_setaffinity(0, processors)
         agent.run(channel)
         signal.pause()  # its sockets must outlive the last packets
     except Exception as error:
@@ -158,11 +160,13 @@ def _serve(caller: Channel) -> None:
     os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
     process = int(os.readlink("/proc/self"))
     layout = network.layout
+    poll = order.for_flows and awake.wanted()
     caller.send(
         Built(
             {
                 "delay": "netem" if network.netem else "nfqueue",
                 "scheduling": "real-time" if realtime else "ordinary",
+                "idle": "polling" if poll else "halting",
             },
             {node: f"/proc/{process}/fd/{fd}" for node, fd in network.namespaces.items() if node},
             {node: layout.text(address) for node, address in layout.nodes.items()},
@@ -173,7 +177,8 @@ def _serve(caller: Channel) -> None:
     agents = [router, *(crew.hosts(network, start) if order.for_flows else ())]
     share_calm(agents)
     patience = PATIENCE + order.plan.sample * order.plan.dilation
-    dropped = _supervise(caller, [_fork(agent) for agent in agents], patience)
+    processors = awake.keep() if poll else os.sched_getaffinity(0)
+    dropped = _supervise(caller, [_fork(agent, processors) for agent in agents], patience)
     caller.send(_balance(network, router, dropped))
 
 

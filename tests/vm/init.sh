@@ -3,6 +3,7 @@
 . /settings
 export HOME=/root LANG=C.UTF-8 PYTHONPATH=/code OPENBLAS_NUM_THREADS=1
 export PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PYTHONDONTWRITEBYTECODE=1 PYTHONHASHSEED=0
+export FLUIDBED_POLL=0 # the guest skips idle time, which polling would make it execute
 busybox mkdir -p /proc /sys /dev /run /tmp /root /host
 busybox mount -t proc proc /proc
 busybox mount -t sysfs sysfs /sys
