@@ -41,6 +41,8 @@ _SINGLE, _WITH_EARLIER = (
     for kind in (_VERDICT, _VERDICT_BATCH)
 )
 _QUEUE_WORD, _ID_WORD = 4, 7
+_PASS_ALL = struct.Struct(">16sI8sI8s")
+_PASS_HEAD, _, _PASS_MIDDLE, _, _PASS_TAIL = _PASS_ALL.unpack(_template(_VERDICT_BATCH, PASS))
 
 
 def verdicts(queue: Ints, packet: Ints, fate: Ints, *, in_order: bool) -> bytes:
@@ -57,9 +59,8 @@ def verdicts(queue: Ints, packet: Ints, fate: Ints, *, in_order: bool) -> bytes:
 
 def pass_all(packets: Ints) -> bytes:
     """Let the oldest packets of one queue go on."""
-    row = _WITH_EARLIER[PASS].copy()
-    row[_QUEUE_WORD], row[_ID_WORD] = packets[-1, QUEUE], packets[-1, ID]
-    return row.tobytes()
+    queue, packet = packets[-1, :SIZE].tolist()
+    return _PASS_ALL.pack(_PASS_HEAD, queue, _PASS_MIDDLE, packet, _PASS_TAIL)
 
 
 class Batch(NamedTuple):

@@ -22,7 +22,7 @@ class Htb:
         self._way, self._device, self._settings = way, device, settings
         self.counters = device.counters
         self._rate = self._late = 0.0
-        self._sure_until = 0.0  # the rate, in bytes/s, under which the queue outlasts the next look
+        self._lasts_under = 0.0  # under this rate the queue cannot empty before the next look
         self._written = 0.0, 0.0
 
     def set_rate(self, bits: float, now: float) -> None:
@@ -32,7 +32,7 @@ class Htb:
     def watch(self, backlog: int, horizon: float) -> None:
         """The link will be looked at again within `horizon` real seconds."""
         if self._way.lanes == 1:
-            self._sure_until = (backlog - self._settings.packet_size) / horizon
+            self._lasts_under = (backlog - self._settings.packet_size) / horizon
             self._write()
 
     def make_up(self, late: float) -> None:
@@ -45,7 +45,8 @@ class Htb:
         # A backlogged htb arms a timer for each packet, and fast links need slack for that.
         least = rate * (FAST_BURST_TIME if rate / size > FAST_PPS else BURST_TIME)
         burst = self._way.burst or max(size, least)
-        burst += rate * (MOST_MADE_UP if rate < self._sure_until else self._late)
+        owed = rate * (MOST_MADE_UP if rate < self._lasts_under else self._late)
+        burst += owed if owed > burst else 0.0
         if (rate, burst) != self._written:
             self._written = rate, burst
             # Flows that start together would keep their access links in lockstep. A different
