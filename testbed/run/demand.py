@@ -9,6 +9,7 @@ import numpy as np
 from topologies.plan import Direction, Group, Phase, Plan
 
 UNSHAPED_RATE = 1e9  # bit/s assumed for a flow that nothing limits
+HEAVY = 40_000  # real packets/s
 
 
 def peak_rate(plan: Plan, group: Group) -> float:
@@ -63,12 +64,17 @@ def load(plan: Plan) -> float:
     )
 
 
+def sender_tick(plan: Plan) -> float:
+    """The real seconds between two rounds of the UDP agents."""
+    rate = packet_rate(plan) / plan.dilation
+    if rate < HEAVY:
+        return 0.0005 if rate < 1_000 else 0.001
+    # Each round has a fixed cost, so take fewer where the flows' loops are too long to feel it.
+    rtt = min(plan.base_rtt(group) for group in plan.groups) * plan.dilation
+    return 0.002 if rtt >= 0.2 - 1e-9 else 0.001
+
+
 def delay_slot(plan: Plan) -> float:
     """The delay line's resolution in real seconds: coarser where wake-ups would cost too much."""
     rate = packet_rate(plan) / plan.dilation
-    return 0.0001 if rate < 1_000 else 0.00025 if rate < 5_000 else 0.0005
-
-
-def sender_tick(plan: Plan) -> float:
-    """The real seconds between two rounds of the UDP agents."""
-    return 0.0005 if packet_rate(plan) / plan.dilation < 1_000 else 0.001
+    return 0.0001 if rate < 1_000 else 0.00025 if rate < 5_000 else sender_tick(plan) / 2
