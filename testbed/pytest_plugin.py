@@ -1,5 +1,6 @@
 """The `fluidbed` fixture, for other projects' integration tests. It loads nothing until used."""
 
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -37,7 +38,8 @@ class Testbed:
 
         __tracebackhide__ = True
         problems = ["no run was attempted"]
-        for _ in range(attempts):
+        for attempt in range(attempts):
+            time.sleep(min(attempt**2, 15))  # a host's busy spells last a while
             self._runs += 1
             folder = self._folder / f"run-{self._runs}"
             result = run(_loaded(scenario, overrides), folder, report=report)

@@ -6,7 +6,7 @@ from agents.laws.base import Command, Qdisc, Tcp
 from testbed.run import demand, probe
 from topologies.plan import Plan
 
-HTB_SHARE = 0.6  # of the machine's packet rate; a backlogged htb's timers take the rest
+HTB_SHARE = 0.4  # of the machine's packet rate; a backlogged htb's timers take the rest
 SHORT_RTT = 0.01
 LIGHT = 10_000  # packets/s that are not worth the second that measuring the machine takes
 

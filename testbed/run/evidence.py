@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.records import Health, LinkSample
+from testbed.run.aftermath import Aftermath
 from testbed.run.protocol import Balance
 from topologies.plan import Plan
 
@@ -56,6 +57,7 @@ class Evidence:
         self._stolen = _stolen()
         self.grain: dict[int, float] = defaultdict(float)  # the longest that a link's packet took
         self._drops: list[LinkSample] = []
+        self._aftermath = Aftermath(plan)
 
     def _add(self, kind: str, of: Any, amount: float, when: When) -> None:
         if not amount:
@@ -69,6 +71,8 @@ class Evidence:
     def link(self, sample: LinkSample) -> None:
         if sample.drops:
             self._drops.append(sample)
+        if when := self._aftermath.rise(sample):
+            self._add("raised", sample.direction, 1.0, when)
 
     def health(self, health: Health) -> None:
         agent, dilation = health.agent, self.plan.dilation
@@ -89,6 +93,7 @@ class Evidence:
         for direction, count in health.stall_drops.items():
             self._add("stall drops", direction, count, when)
         if agent == "router":
+            self._aftermath.stall(stall[0], when[0])
             before, self._stolen = self._stolen, _stolen()
             self._add("stolen", None, self._stolen - before, when)
             while self._drops:

@@ -50,6 +50,9 @@ def _finding(evidence: Evidence, span: Span, key: Key) -> str | None:
         case "stall drops" if amount > STALL_DROP_SHARE * totals["drops", of]:
             name = plan.directions[of].name
             return f'the bursts that followed stalls made link "{name}" drop {amount:.0f} packets'
+        case "raised":
+            name = plan.directions[of].name
+            return f'link "{name}" raised its capacity for the queue that a stall had left'
     return None
 
 

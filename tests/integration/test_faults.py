@@ -258,6 +258,33 @@ def test_an_agent_stopped_for_a_second_makes_the_run_invalid(start):
     assert "paused" in run.problems
 
 
+def test_a_link_makes_up_for_a_short_stall(start):
+    """At 99% load, the 20 packets that the stall held back would otherwise stay for 3 s."""
+    run = start(duration="2.5s", rate="8Mbit", source='{ law = "cbr", rate = "3.96Mbit" }')
+    run.reach(0.5)
+    router = run.agent("router")
+    os.kill(router, signal.SIGSTOP)
+    time.sleep(0.03)
+    os.kill(router, signal.SIGCONT)
+    assert run.finish() == 3
+    result = read_result(run.output)
+    assert result.run["evidence"]["agents"]["router"]["longest_stall_s"] > 0.025
+    assert result.metric("queue", link="core", during=(1.5, 2)) < 5
+
+
+@pytest.mark.parametrize(("choice", "idle"), [("1", "polling"), ("0", "halting")])
+def test_processors_poll_at_idle_priority_when_asked(start, monkeypatch, choice, idle):
+    monkeypatch.setenv("FLUIDBED_POLL", choice)
+    run = start(duration="1.5s")
+    run.reach(0.2)
+    pollers = [pid for pid, name in run.processes().items() if name == "fluidbed-idle"]
+    assert all(os.sched_getscheduler(pid) == os.SCHED_IDLE for pid in pollers)
+    covered = {cpu for pid in pollers for cpu in os.sched_getaffinity(pid)}
+    assert covered == (os.sched_getaffinity(run.agent("router")) if choice == "1" else set())
+    run.finish()
+    assert read_result(run.output).run["backends"]["idle"] == idle
+
+
 def test_a_load_beyond_the_machine_is_invalid(start):
     run = start(duration="1.5s", rate="20Gbit", source='{ law = "cbr", rate = "9Gbit" }', cli=True)
     assert run.finish() == 3

@@ -6,7 +6,7 @@ from agents.records import Health, LinkSample
 from testbed.run.evidence import Evidence
 from testbed.run.protocol import Balance
 from testbed.run.validity import judge
-from topologies import dumbbell
+from topologies import Scenario, dumbbell
 
 PLAN = dumbbell(duration="20s").plan()
 CORE = next(i for i, way in enumerate(PLAN.directions) if way.name == "core")
@@ -65,6 +65,31 @@ def test_many_short_phases_hide_nothing():
     for index in range(1, 31):
         seen.health(Health("router", index / 10, 0.1, shapers={CORE: (95_000, 100_000)}))
     assert "under its rate" in judge(seen).problems[0]
+
+
+@pytest.mark.parametrize(
+    ("stalled_at", "rises_from", "step", "invalid"),
+    [
+        (100, 101, 1.03, True),
+        (100, 101, 1.003, False),  # too little
+        (100, 95, 1.03, False),  # it was rising already
+        (100, 115, 1.03, False),  # too long after
+        (None, 101, 1.03, False),
+        (3, 4, 1.03, False),  # the flows had just started
+    ],
+)
+def test_a_capacity_law_may_not_answer_a_stall(stalled_at, rises_from, step, invalid):
+    scenario = dumbbell(duration="20s").model_dump(by_alias=True, exclude_unset=True)
+    next(link for link in scenario["links"] if link.get("name") == "core")["capacity"] = {
+        "law": "dba",
+        "min": "1Mbit",
+    }
+    seen = Evidence(Scenario.model_validate(scenario).plan())
+    for index in range(1, 201):
+        capacity = 2e6 * step ** min(max(index - rises_from, 0), 10)
+        seen.link(LinkSample(index / 10, CORE, 2e6, capacity, *[0.0] * 6))
+        seen.health(Health("router", index / 10, 0.1, longest=0.02 * (index == stalled_at)))
+    assert ("raised its capacity" in " ".join(judge(seen).problems)) == invalid
 
 
 def test_a_slow_link_may_be_a_packet_short():

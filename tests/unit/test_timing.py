@@ -1,0 +1,60 @@
+"""When processors are kept awake, and when an htb's bucket is deepened."""
+
+from types import SimpleNamespace
+
+import pytest
+from pytest import approx
+
+from agents.router.shapers import Htb
+from testbed.run import awake
+
+
+@pytest.mark.parametrize(
+    ("flags", "limit", "text", "wanted"),
+    [
+        ("fpu hypervisor", "a/b/cpu.max", "max 100000", True),
+        ("fpu", "a/b/cpu.max", "max 100000", False),
+        ("fpu hypervisor", "a/cpu.max", "150000 100000", False),
+        ("fpu hypervisor", "cpu.max", "150000 100000", False),
+        ("fpu hypervisor", "cpu/a/b/cpu.cfs_quota_us", "150000", False),
+        ("fpu hypervisor", "cpu/a/b/cpu.cfs_quota_us", "-1", True),
+    ],
+)
+def test_only_a_guest_without_a_quota_polls(tmp_path, monkeypatch, flags, limit, text, wanted):
+    monkeypatch.delenv("FLUIDBED_POLL", raising=False)
+    files = {"proc/cpuinfo": f"flags : {flags}\n", "proc/self/cgroup": "0::/a/b\n"}
+    for name, content in (files | {f"sys/fs/cgroup/{limit}": text}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content)
+    assert awake.wanted(tmp_path) == wanted
+
+
+def shaper(lanes=1):
+    """A link of 1000 packets of 1000 bytes a second, and the bursts written to its lanes."""
+    bursts = {}
+    device = SimpleNamespace(counters=None, shape=lambda lane, _, size: bursts.update({lane: size}))
+    way, settings = SimpleNamespace(lanes=lanes, burst=None), SimpleNamespace(packet_size=1000)
+    settings.dilation = 1
+    htb = Htb(way, device, settings)
+    htb.set_rate(8e6, 0)
+    return htb, bursts
+
+
+def test_the_bucket_is_deep_only_while_the_queue_cannot_empty_unseen():
+    htb, bursts = shaper()
+    for packets, burst in (10, 1000), (20, 51_000), (15, 1000), (20, 51_000):
+        htb.watch(1000 * packets, 0.015)
+        assert bursts[0] == approx(burst)
+    htb.set_rate(16e6, 0)  # now the same queue lasts only 10 ms
+    assert bursts[0] == approx(2000)
+
+
+def test_a_late_release_is_made_up_once_and_within_a_limit():
+    htb, bursts = shaper()
+    for late, burst in (0.01, 11_000), (0, 1000), (5, 51_000), (0, 1000):
+        htb.make_up(late)
+        assert bursts[0] == approx(burst)
+
+
+def test_access_links_take_turns():
+    assert shaper(lanes=4)[1] == approx({0: 1000, 1: 1250, 2: 1500, 3: 1750})
