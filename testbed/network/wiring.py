@@ -34,6 +34,15 @@ class Hook(NamedTuple):
     station: Station
 
 
+def _name(port: Port | None) -> str:
+    return port.name if port else ""
+
+
+def _specific_first(station: Station) -> list[tuple[bool, int]]:
+    """The first rule that matches takes the packet."""
+    return [(index is None, index or 0) for index in station]
+
+
 class Wiring:
     def __init__(self, plan: Plan, *, netem: bool, for_flows: bool) -> None:
         """Without `for_flows`, any node may send to any other."""
@@ -58,17 +67,22 @@ class Wiring:
             entrances |= self._connect(link)
 
         steps = {step for path in paths for step in pairwise(path)}
-        keys = {
-            (before if self._carried(before) else -1, after if self._held_at_source(after) else -1)
+        stations = {
+            Station(
+                before if self._carried(before) else None,
+                after if self._held_at_source(after) else None,
+            )
             for before, after in steps
         }
-        for carried, own in sorted(keys - {(-1, -1)}, reverse=True):  # the most specific first
-            enters, leaves = entrances.get(carried), self.exits.get(own)
-            node = (enters or self.exits[own]).node
-            self._hook(node, enters, leaves, carried, own)
+        for station in sorted(stations - {Station(None, None)}, key=_specific_first):
+            enters = None if station.carried is None else entrances[station.carried]
+            leaves = None if station.own is None else self.exits[station.own]
+            port = enters or leaves
+            assert port
+            self.hooks.append(Hook(port.node, _name(enters), _name(leaves), station))
         for index, inlet in self.inlets.items():
             if self._held(index):
-                self._hook(WIRE, inlet, None, -1, index)
+                self.hooks.append(Hook(WIRE, inlet.name, "", Station(None, index)))
 
     def impaired(self, index: int) -> bool:
         """Whether a direction ever delays or loses packets."""
@@ -128,11 +142,3 @@ class Wiring:
                 self.exits[index], self.inlets[index] = halves[side]
                 self.outlets[index] = halves[1 - side][1]
         return entrances
-
-    def _hook(
-        self, node: str | None, enters: Port | None, leaves: Port | None, carried: int, own: int
-    ) -> None:
-        station = Station(carried if carried >= 0 else None, own if own >= 0 else None)
-        self.hooks.append(
-            Hook(node, enters.name if enters else "", leaves.name if leaves else "", station)
-        )
