@@ -40,7 +40,7 @@ _SETTINGS: dict[str, object] = {
     "ipv4/tcp_ecn": 2,  # when the route, or the other side, asks
     "ipv4/tcp_ecn_fallback": 0,
     "ipv4/tcp_no_metrics_save": 1,
-    "ipv4/tcp_rmem": f"4096 {1 << 24} {_BUFFER_LIMIT}",
+    "ipv4/tcp_rmem": f"4096 {1 << 28} {_BUFFER_LIMIT}",  # autotuning lags behind a growing queue
     "ipv4/tcp_wmem": f"4096 {1 << 20} {_BUFFER_LIMIT}",
 }
 
