@@ -2,13 +2,14 @@
 
 from benchmarks.common import running, two_links, verdict
 
-RATES_MBIT = (250, 375, 500, 625, 750, 1000, 1500, 2000)
+RATES_MBIT = (125, 175, 250, 375, 500, 625, 750, 1000, 1500, 2000)
+LOWEST = {"htb": 125, "agent": 375}
 
 
 def main() -> None:
-    for shaper in ("htb", "agent"):
+    for shaper, lowest in LOWEST.items():
         best = 0
-        for rate in RATES_MBIT:
+        for rate in RATES_MBIT[RATES_MBIT.index(lowest) :]:
             # K grows with the rate, so that the price, and with it the loop, stays the same.
             flows = {"count": 512, "source": {"law": "primal-dual", "K": rate / 40}}
             core = {"rate": f"{rate}Mbit", "shaper": shaper, "aqm": {"law": "virtual-delay"}}

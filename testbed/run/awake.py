@@ -52,7 +52,6 @@ def keep() -> set[int]:
 
 def _poll(processor: int) -> None:
     name_process("fluidbed-idle")
-    os.closerange(3, os.sysconf("SC_OPEN_MAX"))
     os.sched_setaffinity(0, {processor})
     os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     # The scheduler may share time between sessions first, whatever their processes' priority.
