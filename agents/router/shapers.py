@@ -1,5 +1,6 @@
 """A link's queue and rate: the kernel's htb, or a queue of held packets that the agent serves."""
 
+import random
 from collections import deque
 
 from agents.io.batch import Ints
@@ -24,6 +25,11 @@ class Htb:
         self._rate = self._late = 0.0
         self._lasts_under = 0.0  # under this rate the queue cannot empty before the next look
         self._written = 0.0, 0.0
+        # Flows that start together would keep their access links in lockstep, which separate
+        # links never are. A part of a packet more in each bucket gives each its own phase. They
+        # are shuffled, or the order in which the flows start could cancel them.
+        self._phases = [lane / way.lanes for lane in range(way.lanes)]
+        random.Random(settings.seed * 10_000 + way.index).shuffle(self._phases)
 
     def set_rate(self, bits: float, now: float) -> None:
         self._rate = bits / 8 / self._settings.dilation
@@ -41,7 +47,7 @@ class Htb:
         self._write()
 
     def _write(self) -> None:
-        rate, size, lanes = self._rate, self._settings.packet_size, self._way.lanes
+        rate, size = self._rate, self._settings.packet_size
         # A backlogged htb arms a timer for each packet, and fast links need slack for that.
         least = rate * (FAST_BURST_TIME if rate / size > FAST_PPS else BURST_TIME)
         burst = self._way.burst or max(size, least)
@@ -49,10 +55,8 @@ class Htb:
         burst += owed if owed > burst else 0.0
         if (rate, burst) != self._written:
             self._written = rate, burst
-            # Flows that start together would keep their access links in lockstep. A different
-            # part of a packet in each bucket makes them take turns, as UDP senders do.
-            for lane in range(lanes):
-                self._device.shape(lane, rate, burst + size * lane / lanes)
+            for lane, phase in enumerate(self._phases):
+                self._device.shape(lane, rate, burst + phase * size)
 
 
 class HeldQueue:

@@ -1,5 +1,6 @@
 """When processors are kept awake, and when an htb's bucket is deepened."""
 
+from statistics import correlation
 from types import SimpleNamespace
 
 import pytest
@@ -33,8 +34,8 @@ def shaper(lanes=1):
     """A link of 1000 packets of 1000 bytes a second, and the bursts written to its lanes."""
     bursts = {}
     device = SimpleNamespace(counters=None, shape=lambda lane, _, size: bursts.update({lane: size}))
-    way, settings = SimpleNamespace(lanes=lanes, burst=None), SimpleNamespace(packet_size=1000)
-    settings.dilation = 1
+    way = SimpleNamespace(index=0, lanes=lanes, burst=None)
+    settings = SimpleNamespace(packet_size=1000, dilation=1, seed=1)
     htb = Htb(way, device, settings)
     htb.set_rate(8e6, 0)
     return htb, bursts
@@ -56,5 +57,7 @@ def test_a_late_release_is_made_up_once_and_within_a_limit():
         assert bursts[0] == approx(burst)
 
 
-def test_access_links_take_turns():
-    assert shaper(lanes=4)[1] == approx({0: 1000, 1: 1250, 2: 1500, 3: 1750})
+def test_access_links_get_even_phases_in_no_order():
+    bursts = list(shaper(lanes=20)[1].values())
+    assert sorted(bursts) == approx(list(range(1000, 2000, 50)))
+    assert abs(correlation(bursts, range(20))) < 0.5
