@@ -15,6 +15,8 @@ def ping(*options):
 @pytest.fixture(scope="module")
 def result(run_paths):
     burst = ping("-c", str(PINGS), "-i", "0.011")  # any faster, and ping spins
+    # After the other pings, which it would delay.
+    flood = ping("-c", "1500", "-l", "1500", "-q", "-W", "3") | {"start": "3.5s"}
     jitter = {"delay": "40ms", "jitter": "30ms"}
     result = run_paths(
         "netem",
@@ -25,8 +27,9 @@ def result(run_paths):
             "reordered": (jitter | {"reorder": True}, burst),
             "lossy": ({"delay": "1ms", "loss": 0.2}, burst),
             "changing": ({"delay": "10ms"}, ping("-c", "58", "-i", "0.05")),
+            "long": ({"delay": "1s"}, flood),
         },
-        duration="3.5s",
+        duration="5.5s",
         events=[
             {"link": "changing", "at": "0.5s", "delay": "30ms"},
             {"link": "changing", "at": "1s", "up": False},
@@ -76,11 +79,9 @@ def test_loss_is_one_way_and_as_set(result):
     assert lost == pytest.approx(0.2, abs=4 * (0.2 * 0.8 / PINGS) ** 0.5)
 
 
-def test_more_packets_in_flight_than_netems_default_limit(run_paths):
-    """Alone, as its burst delays other pings. Counted on arrival, as ping's socket is small."""
-    burst = ping("-c", "1500", "-l", "1500", "-q", "-W", "3")
-    result = run_paths("long", {"long": ({"delay": "1s"}, burst)}, duration="2s")
-    bits = 2 * result.metric("total_rate", flows="long", during=(0, 2))
+def test_more_packets_in_flight_than_netems_default_limit(result):
+    """Counted where they arrive, because ping's own socket may not hold all the replies."""
+    bits = 2 * result.metric("total_rate", flows="long", during=(3.5, 5.5))
     assert bits / (8 * 84) == pytest.approx(1500, rel=0.005)
 
 
