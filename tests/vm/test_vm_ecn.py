@@ -17,9 +17,10 @@ AT_BOOT = loaded()
 
 @pytest.fixture(scope="module")
 def result(run_paths):
-    link = {"rate": f"{PACKETS}pps", "delay": "40ms", "aqm": "virtual-delay"}
-    flows = {"count": FLOWS, "source": {"law": "primal-dual", "K": K, "beta": 2.5}}
-    return run_paths("ecn", {"core": (link, flows)}, duration="10s")
+    # A long path, since the slow guest adds several milliseconds to the loop.
+    link = {"rate": f"{PACKETS}pps", "delay": "80ms", "aqm": "virtual-delay"}
+    flows = {"count": FLOWS, "source": {"law": "primal-dual", "K": K, "beta": 1.4}}
+    return run_paths("ecn", {"core": (link, flows)}, duration="16s")
 
 
 def test_modules_load_when_needed(result):
@@ -35,7 +36,7 @@ def test_the_link_rests_at_its_target_with_the_price_of_the_theory(result, figur
         K * FLOWS / (0.95 * PACKETS), rel=0.1
     )
     assert figure(result, "queue", link="core") < 5  # packets; the delay law would keep 20
-    assert figure(result, "drops", link="core", during=(0, 10)) == 0
+    assert figure(result, "drops", link="core", during=(0, 16)) == 0
 
 
 def test_receivers_see_ce_as_often_as_the_link_marks(result, figure):
