@@ -65,22 +65,22 @@ def test_a_shortened_scenario_meets_its_own_claims(fluidbed, name, seconds):
 
 
 def test_dba_saves_capacity_under_kernel_reno_at_no_cost(fluidbed):
-    """Gan's experiment at a tenth of its rates, so ten times the delay is the same few packets."""
-    short = {"links.core.rate": "5Mbit", "flows.always.access.rate": "100kbit", "expect": "[]"}
-    short |= {"flows.always.access.buffer": "100p", "duration": "10s"}
-    levels = json.dumps([f"{half / 2}Mbit" for half in range(1, 11)])
-    slow = short | {"links.core.capacity.target_delay": "10ms"}
+    """Gan's experiment at a quarter of its load, so four times the delay is the same queue."""
+    short = {"links.core.rate": "7.5Mbit", "flows.always.access.rate": "250kbit", "expect": "[]"}
+    short |= {"flows.always.access.buffer": "100p", "duration": "12s"}
+    levels = json.dumps([f"{half / 2}Mbit" for half in range(1, 16)])
+    slow = short | {"links.core.capacity.target_delay": "4ms"}
     fixed, smooth, steps = (
         fluidbed.run("gan-50ms-fixed", short | {"duration": "4s"}),
         fluidbed.run("gan-50ms", slow | {"links.core.capacity.min": "0.5Mbit"}),
         fluidbed.run("gan-50ms-discrete", slow | {"links.core.capacity.levels": levels}),
     )
     rate = fixed.metric("rate", link="core")
-    assert rate == approx(2e6, rel=0.02)
+    assert rate == approx(5e6, rel=0.02)
     for result in smooth, steps:
         assert result.metric("rate", link="core") == approx(rate, rel=0.02)
     assert smooth.metric("capacity", link="core") == approx(rate, rel=0.1)
-    assert steps.metric("capacity", link="core") < 4e6
+    assert steps.metric("capacity", link="core") < 7e6
 
 
 def test_dba_decays_in_50_s_keeps_to_its_levels_and_compares(fluidbed, path):
