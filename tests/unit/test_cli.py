@@ -204,6 +204,7 @@ def test_a_pipe_gets_a_line_a_second(capsys):
 
 
 def test_a_terminal_gets_four_redraws_a_second_that_fit_it(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
     screen = Console(file=io.StringIO(), force_terminal=True, force_interactive=True, height=24)
     monkeypatch.setattr(live.output, "console", lambda: screen)
     view = live.View()
