@@ -45,12 +45,10 @@ class Router(Agent):
         dilation = settings.dilation
         self.links = [Link(way, settings) for way in ways]
         self._shaped = [link for link in self.links if link.shaper]
-        self._htbs = {
-            link.way.index: link.htb
-            for link in self.links
-            if link.htb and link.way.used and link.way.lanes == 1
-        }
-        self._tolerated = max(LATE, LATE_PER_LINK * len(self._htbs))
+        used = [link for link in self.links if link.way.used]
+        self._htbs = {link.way.index: link.htb for link in used if link.htb}
+        self._making_up = [link.htb for link in used if link.htb and link.way.lanes == 1]
+        self._tolerated = max(LATE, LATE_PER_LINK * len(self._making_up))
         self.queues = nfqueue.Queues([node for node, _ in stations], settings.ipv6)
         self._entered = [None if each.own is None else self.links[each.own] for _, each in stations]
         pairs = zip(self._entered, self.queues.sockets, strict=True)
@@ -100,10 +98,7 @@ class Router(Agent):
         line = self._line
         if now >= self.rest_until:
             self._read(now)
-        if (late := (now - line.next_due()) * self.settings.dilation) > self._tolerated:
-            self._release_backlog(now, late)
-        else:
-            self._release(now)
+        self._release_fairly(now, (now - line.next_due()) * self.settings.dilation)
         while self._tasks and self._tasks[0][0] <= now:
             due, _, task, gap = heapq.heappop(self._tasks)
             task(now)
@@ -124,17 +119,18 @@ class Router(Agent):
                 # On the grid of slots, so that one wake-up serves reading and releasing.
                 self.rest_until = (now + gap) // self._line.slot * self._line.slot
 
-    def _release_backlog(self, now: float, late: float) -> None:
+    def _release_fairly(self, now: float, late: float) -> None:
         """What a stall held back comes in one burst, which the links would have served by now.
 
         What the burst still overflows is no link's doing.
         """
         watched = self._htbs if late > self.stall else {}
+        owed = self._making_up if late > self._tolerated else []
         before = {index: htb.counters().drops for index, htb in watched.items()}
-        for htb in self._htbs.values():
+        for htb in owed:
             htb.make_up(late)
         self._release(now)
-        for htb in self._htbs.values():
+        for htb in owed:
             htb.make_up(0.0)
         drops = self.health.stall_drops
         for index, htb in watched.items():
