@@ -100,6 +100,12 @@ class Run:
     def agent(self, name):
         return next(pid for pid, comm in self.processes().items() if comm == f"fluidbed-{name}")
 
+    def pause(self, name, seconds):
+        agent = self.agent(name)
+        os.kill(agent, signal.SIGSTOP)
+        time.sleep(seconds)
+        os.kill(agent, signal.SIGCONT)
+
     def reach(self, seconds):
         table = self.output / "links.csv"
         while not table.exists() or len(table.read_text().splitlines()) <= 20 * seconds:
@@ -249,10 +255,7 @@ def test_two_runs_at_once_do_not_meet(start):
 def test_an_agent_stopped_for_a_second_makes_the_run_invalid(start):
     run = start(duration="4s")
     run.reach(1)
-    router = run.agent("router")
-    os.kill(router, signal.SIGSTOP)
-    time.sleep(1)
-    os.kill(router, signal.SIGCONT)
+    run.pause("router", 1)
     assert run.finish() == 3
     assert "router agent was stalled" in run.problems
     assert "paused" in run.problems
@@ -262,10 +265,7 @@ def test_a_link_makes_up_for_a_short_stall(start):
     """At 99% load, the 20 packets that the stall held back would otherwise stay for 3 s."""
     run = start(duration="2.5s", rate="8Mbit", source='{ law = "cbr", rate = "3.96Mbit" }')
     run.reach(0.5)
-    router = run.agent("router")
-    os.kill(router, signal.SIGSTOP)
-    time.sleep(0.03)
-    os.kill(router, signal.SIGCONT)
+    run.pause("router", 0.03)
     assert run.finish() == 3
     result = read_result(run.output)
     assert result.run["evidence"]["agents"]["router"]["longest_stall_s"] > 0.025
@@ -312,10 +312,7 @@ def test_an_overflowing_socket_is_not_the_links_drop(start):
         duration="3s", source='{ law = "cbr", rate = "100Mbit" }', rate="1Gbit", prefix=ROOTLESS
     )
     run.reach(0.5)
-    router = run.agent("router")
-    os.kill(router, signal.SIGSTOP)
-    time.sleep(1.5)
-    os.kill(router, signal.SIGCONT)
+    run.pause("router", 1.5)
     assert run.finish() == 3
     assert "overflowed" in run.problems
     assert read_result(run.output).links.drops.sum() == 0
