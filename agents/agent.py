@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents.clocks.base import Clock
+from agents.io.poller import Poller
 from agents.laws.base import Law, LawError, State
 from agents.records import Health
 from agents.spec import Settings
@@ -16,12 +17,12 @@ DISTURBANCE = 0.002  # scenario seconds of lateness that can drain a queue notic
 RECOVERY = 10  # senders make up a stall in this many times its length
 
 
-def share_calm(agents: list["Agent"]) -> None:
+def share_stalls(agents: list["Agent"]) -> None:
     """Before they are forked: let each see the others' stalls."""
-    shared = np.frombuffer(mmap.mmap(-1, 8))
-    shared[0] = -np.inf
+    shared = np.frombuffer(mmap.mmap(-1, 16))
+    shared[:] = -np.inf
     for agent in agents:
-        agent.calm_from = shared
+        agent.calm_from, agent.bursts_until = shared[:1], shared[1:]
 
 
 def own_series(law: Law, state: State, count: int) -> Iterator[tuple[str, np.ndarray]]:
@@ -44,15 +45,19 @@ class Agent:
     taps = False  # whether it reads copies of packets that others receive
     stall = 0.005  # real seconds; lateness beyond this counts as stalled time
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, place: int = 0) -> None:
+        """`place` counts the agents of its kind that come before it."""
         self.settings = settings
+        if place:
+            self.name = f"{self.name}-{place + 1}"
         self.health = Health(self.name)
         self.clock = Clock()  # the driver gives the true one
         self.dropped = 0
-        self.watched: Any = None  # a socket or epoll that ends a sleep early
+        self.watched: Poller | None = None  # sockets that end a sleep early
         self.rest_until = 0.0  # it is ignored before this time, so that packets form batches
         self._behind_until = 0.0
         self.calm_from = np.full(1, -np.inf)  # when the latest stall of any agent has worn off
+        self.bursts_until = np.full(1, -np.inf)  # how long a router's stall may overflow buffers
 
     def now(self) -> float:
         return self.clock.now()

@@ -107,8 +107,8 @@ class DirectionSpec:
 @dataclass(frozen=True)
 class RouterSpec:
     directions: list[DirectionSpec]  # those with any work, upstream ones first
-    hops: list[tuple[int, Hop]]  # by queue number, each with its namespace
-    round_trips: list[list[int]]  # for each group, the hops that its data and ACKs meet
+    hops: dict[int, tuple[int, Hop]]  # by queue number, each with its namespace
+    round_trips: list[list[int]]  # for each group, those of the hops that its data and ACKs meet
     longest_rtt: float
     slots: tuple[float, float]  # the range of the least time between two steps
     shortest_hold: float

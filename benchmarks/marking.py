@@ -25,6 +25,7 @@ from agents.io import namespace, netlink, nfqueue
 from agents.io.batch import Inbox, Outbox
 from agents.laws import AqmLaw, Load, State
 from benchmarks.common import two_links
+from testbed.network import routes
 from testbed.network.build import Network
 from testbed.process import assembly
 
@@ -39,12 +40,16 @@ class Steady(AqmLaw):
         state.mark_prob = SHARE
 
 
+def queue_of(network: Network) -> int:
+    return network.wiring.hops_of(network.plan.groups[0].route)[0]
+
+
 def bare(network: Network) -> Serve:
     return tuple
 
 
 def ours(network: Network) -> Serve:
-    router = assembly.router(network)
+    (router,) = assembly.routers(network)
     router.clock = RealClock(time.monotonic() - 1, 1.0)
     network.add_rules()
 
@@ -59,7 +64,8 @@ def ours(network: Network) -> Serve:
 
 def least(network: Network) -> Serve:
     """What any reader must do: take each message, and give one verdict for them all."""
-    queues = nfqueue.Queues([network.namespaces["r"]], assembly.settings(network.plan))
+    number = queue_of(network)
+    queues = nfqueue.Queues({number: network.namespaces["r"]}, assembly.settings(network.plan))
     network.add_rules()
     sock, inbox, last = queues.sockets[0], Inbox(64), 0
 
@@ -67,7 +73,7 @@ def least(network: Network) -> Serve:
         nonlocal last
         last += inbox.read([sock.fileno()])
         accept_all = netlink.attribute(2, struct.pack(">II", 1, last))
-        sock.send(netlink.message(VERDICT_BATCH, 0, bytes(4) + accept_all))
+        sock.send(netlink.message(VERDICT_BATCH, 0, struct.pack(">2xH", number) + accept_all))
 
     return serve
 
@@ -75,7 +81,7 @@ def least(network: Network) -> Serve:
 def peer(callback: Callable[..., None], network: Network, **options: int) -> Serve:
     with network.inside("r"):
         queue = NetfilterQueue()
-        queue.bind(0, callback, **options)
+        queue.bind(queue_of(network), callback, **options)
     network.add_rules()
     return lambda: queue.run(block=False)
 
@@ -111,7 +117,7 @@ class Path:
         flows = {"source": {"law": "cbr", "rate": "100000pps"}}
         plan = two_links(flows, core, "0s", duration="1s").plan()
         with namespace.entered(namespace.create()):
-            network, settings = Network(plan), assembly.settings(plan)
+            network, settings = Network(plan, routes.tables(plan)), assembly.settings(plan)
             self._serve = router(network)
         self._sender: socket.socket = open_socket(network.namespaces["a"], wire.ACK_PORT, settings)
         self._receiver = open_socket(network.namespaces["z"], wire.DATA_PORT, settings)
@@ -149,7 +155,7 @@ def measure() -> None:
         time.sleep(0.05)  # for the kernel's worker threads, and its limit on real-time tasks
         turns.append([path.turn() for path in paths.values()])
     for kind, path in paths.items():
-        share = path.marked / path.received
+        share = path.marked / max(path.received, 1)
         if path.sent - path.received > BURST or abs(share - ROUTERS[kind][1]) > 0.02:
             raise SystemExit(f"{kind}: {path.received} of {path.sent} came, {share:.0%} marked")
     titles = "Sending, routing and receiving", "The router's part alone"

@@ -4,7 +4,6 @@ import contextlib
 import math
 import os
 import re
-import select
 import time
 
 import numpy as np
@@ -69,9 +68,6 @@ def drive(agents: list[Agent], channel: Channel) -> None:
     """Say that the agent is ready, learn when the clock starts, and work until the run's end."""
     (agent,) = agents
     _claim_processor(agent)
-    if agent.watched:
-        # Only select() sleeps for less than a millisecond, and it takes no high descriptor.
-        os.dup2(agent.watched.fileno(), 0)
     agent.prepare()
     if agent.priority:
         _touch_memory()
@@ -121,4 +117,4 @@ def _sleep(agent: Agent, wake: float) -> None:
     if rest > 0:
         time.sleep(rest * dilation)
     if agent.watched and (rest := wake - agent.now()) > 0:
-        select.select((0,), (), (), rest * dilation)
+        agent.watched.wait(rest * dilation)

@@ -1,6 +1,5 @@
 """The sockets of the UDP senders and receivers, each in its own node."""
 
-import select
 import socket
 import struct
 
@@ -9,8 +8,11 @@ import numpy as np
 from agents import wire
 from agents.io.batch import SO_TIMESTAMPNS, enlarge
 from agents.io.namespace import entered
+from agents.io.poller import Poller
 from agents.laws.base import SourceLaw
 from agents.spec import FlowGroup, Settings, address_text
+
+_IP_MTU_DISCOVER, _NEVER_FRAGMENT = 10, 2  # which spares the kernel choosing each packet's id
 
 
 def open_socket(namespace: int, port: int, settings: Settings) -> socket.socket:
@@ -24,6 +26,7 @@ def open_socket(namespace: int, port: int, settings: Settings) -> socket.socket:
     else:
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, wire.ECT0)
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
+        sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _NEVER_FRAGMENT)
     sock.bind(("", port))
     return sock
 
@@ -65,15 +68,13 @@ class Endpoints:
         ]
         self.sockets = [*self.senders, *receivers.values()]
         self._receivers = {sock.fileno() for sock in receivers.values()}
-        self.poller = select.epoll()
-        for sock in self.sockets:
-            self.poller.register(sock, select.EPOLLIN)
+        self.poller = Poller(sock.fileno() for sock in self.sockets)
 
     def ready(self) -> tuple[list[int], list[int]]:
         """The descriptors on which data wait, and those on which ACKs do."""
         data: list[int] = []
         acks: list[int] = []
-        for descriptor, _ in self.poller.poll(0):
+        for descriptor in self.poller.ready():
             (data if descriptor in self._receivers else acks).append(descriptor)
         return data, acks
 

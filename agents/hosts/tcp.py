@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import select
 import socket
 import struct
@@ -17,6 +18,7 @@ from agents.hosts.round_trips import RoundTrips
 from agents.hosts.tap import READ_PERIOD, Tap
 from agents.hosts.tcp_info import TcpInfo, needs_ecn, require_ecn, tcp_info
 from agents.io.namespace import entered
+from agents.io.poller import Poller
 from agents.laws.base import Tcp
 from agents.records import Note
 from agents.spec import FlowGroup, Settings, address_text
@@ -25,7 +27,6 @@ PORT = 9002
 TCP_HEADER = 32  # with timestamps
 CHUNK = 1 << 16
 SUPPLY = 0.1  # real seconds of data that wait in a socket, so that a late wake-up costs nothing
-_ZEROS = memoryview(bytes(CHUNK))
 
 
 class Connection:
@@ -54,6 +55,9 @@ class TcpHosts(Agent):
         self._payload = settings.packet_size - settings.ip_header - TCP_HEADER
         self._connections: dict[str, Connection] = {}  # by the receiver's address
         self._handlers: dict[int, Callable[[], None]] = {}
+        # Sent from a file, the data is never copied, and every packet shares the same pages.
+        self._zeros = os.memfd_create("zeros")
+        os.write(self._zeros, bytes(CHUNK))
         self._sink = bytearray(1 << 22)
         self._tap = Tap(settings, groups, {group.source_namespace for group in groups})
         self._round_trips = RoundTrips(settings, groups)
@@ -63,7 +67,8 @@ class TcpHosts(Agent):
             for group in groups
             if isinstance(group.law, Tcp) and (group.law.ecn or needs_ecn(group.law.cc))
         }
-        self.watched = self._epoll = select.epoll()
+        self._epoll = select.epoll()
+        self.watched = Poller([self._epoll.fileno()])
         for node in {group.target_namespace for group in groups}:
             listener = self._socket(node)
             listener.bind(("", PORT))
@@ -117,7 +122,8 @@ class TcpHosts(Agent):
         assert sock
         with contextlib.suppress(BlockingIOError):
             while connection.left:
-                connection.left -= sock.send(_ZEROS[: int(min(connection.left, CHUNK))])
+                size = int(min(connection.left, CHUNK))
+                connection.left -= os.sendfile(sock.fileno(), self._zeros, 0, size)
             sock.shutdown(socket.SHUT_WR)
             self._on(sock, select.EPOLLIN, partial(self._complete, table, connection))
 

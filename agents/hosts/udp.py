@@ -1,4 +1,4 @@
-"""The agent that runs every UDP sender and receiver.
+"""The agent that runs the UDP senders and receivers.
 
 Senders and receivers share the loop, to share its wake-ups, and nothing else. It works in rounds.
 On the real clock a round sends the packets that have fallen due. On the virtual clock it sends
@@ -37,8 +37,8 @@ class UdpHosts(Agent):
     priority = 11
     stall = SLACK
 
-    def __init__(self, settings: Settings, groups: list[FlowGroup]) -> None:
-        super().__init__(settings)
+    def __init__(self, settings: Settings, groups: list[FlowGroup], place: int = 0) -> None:
+        super().__init__(settings, place)
         self._groups, counts = groups, [group.count for group in groups]
         self._group_of = np.repeat(np.arange(len(groups)), counts)
         headers = settings.ip_header + wire.UDP_HEADER

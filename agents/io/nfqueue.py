@@ -5,7 +5,6 @@ packet mark, and a packet-filter rule turns the mark into CE.
 """
 
 import os
-import select
 import socket
 import struct
 import time
@@ -18,38 +17,44 @@ import numpy as np
 from agents import wire
 from agents.io import namespace, netlink
 from agents.io.batch import BATCH, SO_TIMESTAMPNS, Inbox, Ints, enlarge
+from agents.io.poller import Poller
 from agents.laws.base import Array
 
 if TYPE_CHECKING:
     from agents.spec import Settings
 
 PASS, MARK, DROP = 0, 1, 2  # PASS and MARK are also the packet mark
+UP_TO = 3  # added to a fate: it is also that of all the queue's older packets
 MAX_HELD = 5_000_000
 FIELDS = 10  # the rows of a batch, which agents.router.packets names
 MOST_READS = 8  # at one call, so that a flood cannot keep the router from its other work
 
 NETLINK_NETFILTER = 12
-_PACKET, _VERDICT, _CONFIG = 0x300, 0x301, 0x302
+_PACKET, _VERDICT, _CONFIG, _VERDICT_UP_TO = 0x300, 0x301, 0x302, 0x303
+_AS_IT_IS = struct.pack(">I", 4)  # NFQA_CFG_F_GSO: no checksum is worked out just for us
 _VERDICT_HDR, _MARK, _TIMESTAMP = 2, 3, 4
 _TABLE = "/proc/thread-self/net/netfilter/nfnetlink_queue"
 _WIDTH = 192
 _PIECE = 40 * 2000  # verdicts to one send, within the smallest default socket buffer
 
 
-def _template(fate: int) -> bytes:
+def _template(kind: int, fate: int) -> bytes:
     body = bytes(4) + netlink.attribute(_VERDICT_HDR, struct.pack(">II", fate != DROP, 0))
     body += netlink.attribute(_MARK, struct.pack(">I", fate == MARK))
-    return netlink.message(_VERDICT, 0, body)
+    return netlink.message(kind, 0, body)
 
 
-_VERDICTS = np.array([np.frombuffer(_template(fate), ">u4") for fate in (PASS, MARK, DROP)], ">u4")
+_VERDICTS = np.frombuffer(
+    b"".join(_template(kind, fate) for kind in (_VERDICT, _VERDICT_UP_TO) for fate in range(UP_TO)),
+    ">u4",
+).reshape(2 * UP_TO, -1)
 _QUEUE_WORD, _ID_WORD = 4, 7
 
 
 class Queues:
     """Bind before adding the rules: the kernel drops packets for a queue that nobody reads."""
 
-    def __init__(self, namespaces: list[int], settings: "Settings") -> None:
+    def __init__(self, namespaces: dict[int, int], settings: "Settings") -> None:
         """Queue number i is in `namespaces[i]`."""
         # The kernel stamps arriving packets only while some socket asks for that.
         self._stamps = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
@@ -68,16 +73,19 @@ class Queues:
         self._stamp_at = 16  # in words; found anew whenever a message disagrees
         self._stamp_tag = int.from_bytes(struct.pack("HH", 20, _TIMESTAMP), "big")
         self._packet_tag = int.from_bytes(struct.pack("H", _PACKET), "big")
-        self.poller = select.epoll()
-        places = {node: place for place, node in enumerate(dict.fromkeys(namespaces))}
+        places = {node: place for place, node in enumerate(dict.fromkeys(namespaces.values()))}
         self._tables: list[int] = []
         self.sockets = [self._connect(node) for node in places]
-        self.socket_of = np.array([places[node] for node in namespaces], np.intp)  # by queue
-        for number, place in enumerate(self.socket_of):
+        self.poller = Poller(sock.fileno() for sock in self.sockets)
+        self._numbers = set(namespaces)
+        self.socket_of = np.zeros(max(namespaces, default=-1) + 1, np.intp)  # by queue
+        for number, node in namespaces.items():
+            place = self.socket_of[number] = places[node]
             body = struct.pack(">BBH", 0, 0, number)
             body += netlink.attribute(1, struct.pack(">BxH", 1, 0))  # bind
             body += netlink.attribute(2, struct.pack(">IB", 4 * copied, 2))  # copy so many bytes
             body += netlink.attribute(3, struct.pack(">I", MAX_HELD))
+            body += netlink.attribute(4, _AS_IT_IS) + netlink.attribute(5, _AS_IT_IS)
             netlink.ask(self.sockets[place], netlink.message(_CONFIG, netlink.ACK, body))
         for node in places:
             with namespace.entered(node):
@@ -87,14 +95,13 @@ class Queues:
         with namespace.entered(node):
             sock = netlink.connect(NETLINK_NETFILTER)
         enlarge(sock)
-        self.poller.register(sock, select.EPOLLIN)
         return sock
 
     def read(self) -> Iterator[Array]:
         """Batches of the packets that have come. Their times are as yet the clock's labels."""
         for _ in range(MOST_READS):
-            ready = self.poller.poll(0, BATCH)
-            if count := ready and self._inbox.read([descriptor for descriptor, _ in ready]):
+            ready = self.poller.ready()
+            if count := ready and self._inbox.read(ready):
                 yield self._parse(count)
             if count != BATCH:
                 return
@@ -143,5 +150,7 @@ class Queues:
         for table in self._tables:
             os.lseek(table, 0, os.SEEK_SET)
             text = b"".join(iter(partial(os.read, table, 1 << 16), b""))
-            rows += [line.split() for line in text.splitlines()]
+            rows += [
+                row for row in map(bytes.split, text.splitlines()) if int(row[0]) in self._numbers
+            ]
         return sum(int(row[2]) for row in rows), sum(int(row[5]) + int(row[6]) for row in rows)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from agents.laws.base import Array
 from agents.records import Health
 from agents.router.direction import Direction
 from agents.router.packets import HOP, TIME, Packets
@@ -28,21 +29,23 @@ class Lateness:
         self._shapers = [each.shaper for each in directions if each.shaper and each.spec.used]
         self._htbs = [h for h in self._shapers if isinstance(h, Htb)]
         self._tolerated = max(LATE, LATE_PER_LINK * len(self._htbs))
-        self._sums = np.zeros((2, len(spec.hops)))  # packets, and their lateness
+        self._sums = np.zeros((2, max(spec.hops, default=-1) + 1))  # packets, and their lateness
         self._released: list[tuple[Packets, float]] = []
         self._overflows: list[int] = []
         self._watch_until = -math.inf
         self._timed = 1  # releases that have measured it, and its starting value
         self.overhead = 0.0  # from a timer to its packets' leaving; the router wakes that early
 
-    def woke(self, late: float, now: float) -> None:
+    def woke(self, late: float, now: float, bursts_until: Array) -> None:
         """What a stall held back comes in one burst, and its ACKs make a second one within an RTT.
 
-        What those overflow is no link's doing.
+        What those overflow is no link's doing. All routers share `bursts_until`.
         """
         if late * self._dilation > STALL:
+            bursts_until[0] = max(bursts_until[0], now + late + self._echo)
+        self._watch_until = bursts_until.item()
+        if now < self._watch_until:
             self._overflows = self._overflows or [shaper.overflows for shaper in self._shapers]
-            self._watch_until = now + late + self._echo
 
     def count_stall_drops(self, now: float, health: Health) -> None:
         if not self._overflows:

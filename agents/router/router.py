@@ -26,10 +26,9 @@ class Router(Agent):
     priority = 12
     at_host = False
 
-    def __init__(self, settings: Settings, spec: RouterSpec) -> None:
-        super().__init__(settings)
-        hops = [hop for _, hop in spec.hops]
-        self.queues = nfqueue.Queues([node for node, _ in spec.hops], settings)
+    def __init__(self, settings: Settings, spec: RouterSpec, place: int = 0) -> None:
+        super().__init__(settings, place)
+        self.queues = nfqueue.Queues({i: node for i, (node, _) in spec.hops.items()}, settings)
         self.watched = self.queues.poller
         self._verdicts = Verdicts(self.queues)
         self._directions = [
@@ -38,9 +37,11 @@ class Router(Agent):
         self._by_index = {each.spec.index: each for each in self._directions}
         by_index = sorted(self._by_index.items())
         self._samplers = [Sampler(each) for _, each in by_index if each.shaper]
-        self._first = np.array([hop.own if hop.carried is None else hop.carried for hop in hops])
-        self._second = np.array([OUT if hop.own is None else hop.own for hop in hops])
-        self._carried = {hop.carried for hop in hops}
+        self._first, self._second = np.full((2, len(self.queues.socket_of)), OUT)
+        for number, (_, hop) in spec.hops.items():
+            self._first[number] = hop.own if hop.carried is None else hop.carried
+            self._second[number] = OUT if hop.own is None else hop.own
+        self._carried = {hop.carried for _, hop in spec.hops.values()}
         self._lateness = Lateness(self._directions, spec, settings.dilation)
         self._slots, self._waits = spec.slots, spec.waits_for_upstream
         self._slot = spec.slots[0]
@@ -69,7 +70,7 @@ class Router(Agent):
     def step(self, now: float) -> float:
         lateness = self._lateness
         if not self.settings.virtual:
-            lateness.woke(now - self._timer, now)
+            lateness.woke(now - self._timer, now, self.bursts_until)
         # Steps are a slot apart, so half a slot ahead leaves packets as often early as late.
         until = self._until = max(self._until, now + self._slot / 2 + lateness.overhead + 1e-6)
         self._admit()

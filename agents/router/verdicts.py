@@ -4,9 +4,11 @@ import numpy as np
 
 from agents import wire
 from agents.io import nfqueue
+from agents.io.batch import Ints
 from agents.router.packets import ECN, HOP, ID, TIME, Packets, split
 
 LONGEST_KEPT = 1.0  # scenario seconds
+FEW = 16  # verdicts, which cost less than looking for runs among them
 
 
 class Verdicts:
@@ -19,6 +21,8 @@ class Verdicts:
         self._queues = queues
         self.discarded: list[Packets] = []
         self._newest = np.zeros(len(queues.socket_of))  # the latest id that each hop has let go
+        # Ids count from 1. Where these two are equal, no packet has been passed over.
+        self._answered, self._highest = np.zeros((2, len(queues.socket_of)), np.intp)
 
     def let_go(self, packets: Packets) -> None:
         if self.discarded:
@@ -41,4 +45,26 @@ class Verdicts:
         queues = self._queues
         rows = np.array([packets[HOP], packets[ID], fates], np.intp)
         for socket, own in split(rows, queues.socket_of[rows[0]]):
-            queues.answer(socket, *own)
+            queues.answer(socket, *self._in_runs(own))
+
+    def _in_runs(self, rows: Ints) -> Ints:
+        """One verdict for each run of like ones, if packets leave in the order that they came."""
+        hops, ids, fates = rows
+        in_turn = len(ids) >= FEW and self._oldest_first(hops, ids)
+        np.add.at(self._answered, hops, 1)
+        np.maximum.at(self._highest, hops, ids)
+        if not in_turn:
+            return rows
+        last = np.append((hops[1:] != hops[:-1]) | (fates[1:] != fates[:-1]), True)
+        fates += nfqueue.UP_TO
+        return rows.compress(last, axis=1)
+
+    def _oldest_first(self, hops: Ints, ids: Ints) -> bool:
+        for hop, own in split(ids[None], hops):
+            first = self._highest[hop] + 1
+            if (
+                self._answered[hop] + 1 != first
+                or (own != np.arange(first, first + own.size)).any()
+            ):
+                return False
+        return True

@@ -1,22 +1,17 @@
 """Builds a plan's network. Nothing needs removing: it goes when its descriptors are closed."""
 
-import asyncio
 import errno
 import socket
 from collections import defaultdict
 from contextlib import AbstractContextManager
 from typing import Any
 
-from pyroute2 import AsyncIPRoute, NetlinkError
-from pyroute2.netlink.rtnl import RTM_NEWLINK
-from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
-
 from agents.io import namespace, netlink
 from agents.io.tc import Device
 from testbed.errors import MachineLacks
 from testbed.network import backends, routes, rules, system
 from testbed.network.addresses import Layout
-from testbed.network.requests import attrs, create
+from testbed.network.requests import attrs, request
 from testbed.network.shaping import add_shaper
 from testbed.network.wiring import WIRE, Hook, Port, Wiring
 from topologies.plan import Plan
@@ -24,7 +19,9 @@ from topologies.plan import Plan
 MAC = "02:00:00:00:00:01"  # of every interface: each has only one neighbour
 _LOOPBACK, _LOCAL_TABLE, _FIRST_TABLE = 1, 255, 1000
 _ONLINK, _PERMANENT, _NO_DAD, _FEATURE_ECN = 4, 0x80, 2, 1
-_QUIET_UP = {"flags": 1, "change": 0x1001}  # up, and without multicast
+_UNICAST, _LOCAL, _HOST, _STATIC, _TO_TABLE = 1, 2, 254, 4, 1
+_OURS = 1  # the group of our interfaces, which one request brings up
+_QUIET_UP: dict[str, Any] = {"flags": 1, "change": 0x1001}  # up, and without multicast
 _BUFFER_LIMIT = 1 << 29
 
 # A new namespace inherits some of these from the host, so none is left to chance.
@@ -33,6 +30,7 @@ _SETTINGS: dict[str, object] = {
     "ipv4/conf/all/rp_filter": 0,
     "ipv4/conf/default/rp_filter": 0,
     "ipv4/conf/default/accept_local": 1,  # spares a reverse lookup for each packet
+    "ipv4/ip_early_demux": 0,  # spares a search among the sockets for each forwarded packet
     "ipv4/conf/all/send_redirects": 0,
     "ipv4/conf/default/send_redirects": 0,
     "ipv6/conf/default/addr_gen_mode": 1,  # no link-local addresses, and so no chatter
@@ -70,25 +68,30 @@ def _has_netem(plan: Plan) -> bool:
 class Network:
     """The present namespace becomes the wire; it must be a new one.
 
-    With `flows`, the plan's groups get their routes. With `guests`, every node reaches the rest.
+    With `guests`, the links are wired so that any node may send to any other.
     """
 
-    def __init__(self, plan: Plan, *, flows: bool = True, guests: bool = False) -> None:
+    def __init__(
+        self, plan: Plan, tables: dict[str, routes.Table], *, guests: bool = False
+    ) -> None:
         if not system.namespace_is_new():
             raise RuntimeError("a network is only ever built in a namespace of its own")
         self.plan, self.layout = plan, Layout(plan)
         self.namespaces: dict[str | None, int] = {WIRE: namespace.current()}
         self.shapers: dict[int, Device] = {}
         self.netems: dict[int, Device] = {}
-        self._controls: dict[str | None, socket.socket] = {}
+        self._sockets: dict[str | None, socket.socket] = {}
+        self._default_cc = system.default_congestion_control()
         self._family = socket.AF_INET6 if plan.ipv6 else socket.AF_INET
-        self._tables = routes.tables(plan, self.layout, flows=flows, guests=guests)
+        # Checksums cost a tenth of a packet's time, and only a capture or a guest can see them.
+        self._inspected = guests or any(link.capture for link in plan.directions)
+        self._tables = tables
         try:
             self.has_netem = _has_netem(plan)
             self.backends = backends.choose(plan, has_netem=self.has_netem, guests=guests)
             self.wiring = Wiring(plan, self.backends, guests=guests)
-            asyncio.run(self._build())
-        except (OSError, NetlinkError) as error:
+            self._build()
+        except OSError as error:
             raise MachineLacks(
                 f"the kernel could not build the network ({error}); it needs veth, htb and "
                 "policy routing, and room for a namespace a node. Run: fluidbed doctor"
@@ -109,94 +112,95 @@ class Network:
         return namespace.entered(self.namespaces[node])
 
     def _device(self, port: Port) -> Device:
-        if port.node not in self._controls:
-            with self.inside(port.node):
-                self._controls[port.node] = netlink.connect(socket.NETLINK_ROUTE)
-        return Device(self._controls[port.node], port.ifindex)
+        return Device(self._sockets[port.node], port.ifindex)
 
-    async def _build(self) -> None:
+    def _build(self) -> None:
         plan, wiring = self.plan, self.wiring
         self.namespaces |= {node: namespace.create() for node in plan.nodes}
         for node in self.namespaces:
             with self.inside(node):
                 system.configure(_SETTINGS | {"ipv6/conf/default/disable_ipv6": int(not plan.ipv6)})
+                self._sockets[node] = netlink.connect(socket.NETLINK_ROUTE)
         ports: dict[str | None, list[Port]] = defaultdict(list)
-        async with AsyncIPRoute(groups=0) as route:
-            for pair in wiring.pairs:
-                await self._add_veth(route, *pair)
-                for port in pair:
-                    ports[port.node].append(port)
-        outlets: dict[str | None, list[int]] = defaultdict(list)
-        for index, port in wiring.outlets.items():
-            outlets[port.node].append(index)
-        for node in self.namespaces:
+        for pair in wiring.pairs:
+            self._add_veth(*pair)
+            for port in pair:
+                ports[port.node].append(port)
+        for node, sock in self._sockets.items():
             with self.inside(node):
-                async with AsyncIPRoute(groups=0) as route:
-                    await self._bring_up(route, ports[node])
-                    await (self._route_wire(route) if node is WIRE else self._route(route, node))
-                    for index in outlets[node]:
-                        await self._shape(route, index)
+                self._bring_up(sock, ports[node])
+            if node is WIRE:
+                self._route_wire(sock)
+            else:
+                self._route(sock, self._tables.get(node, routes.Table()))
+        for index, port in wiring.outlets.items():
+            if self.backends[index].shaper == "htb":
+                device = self.shapers[index] = self._device(port)
+                with self.inside(port.node):
+                    link = plan.directions[index]
+                    add_shaper(self._sockets[port.node], port, device, link, plan.packet_size)
         for index, port in wiring.netems.items():
             self.netems[index] = self._device(port)  # the router agent creates it
 
-    async def _add_veth(self, route: AsyncIPRoute, one: Port, other: Port) -> None:
-        def end(port: Port, **more: object) -> dict[str, object]:
+    def _add_veth(self, one: Port, other: Port) -> None:
+        def end(port: Port, **more: object) -> dict[str, Any]:
             # gso_max_segs keeps TCP from building packets that only the last moment would split.
             more |= {"mtu": self.plan.packet_size, "gso_max_segs": 1, "address": MAC}
-            more |= {"ifname": port.name, "net_ns_fd": self.namespaces[port.node]}
-            return {"index": port.ifindex, "attrs": attrs("IFLA", **more)}
+            more |= {"ifname": port.name, "net_ns_fd": self.namespaces[port.node], "group": _OURS}
+            return {"index": port.ifindex, **attrs("IFLA", **more)}
 
-        data = {"attrs": attrs("VETH_INFO", peer=end(other))}
-        info = {"attrs": attrs("IFLA_INFO", kind="veth", data=data)}
-        await create(route, ifinfmsg(), RTM_NEWLINK, **end(one, linkinfo=info))
+        info = attrs("IFLA_INFO", kind="veth", data=attrs("VETH_INFO", peer=end(other)))
+        request(self._sockets[WIRE], "link", **end(one, linkinfo=info))
 
-    async def _bring_up(self, route: AsyncIPRoute, ports: list[Port]) -> None:
-        system.disable_offloads([port.name for port in ports])
-        for index in (_LOOPBACK, *(port.ifindex for port in ports)):
-            await create(route, ifinfmsg(), RTM_NEWLINK, index=index, **_QUIET_UP)
-        neighbour = {"dst": self.layout.gateway, "lladdr": MAC, "state": _PERMANENT}
+    def _bring_up(self, sock: socket.socket, ports: list[Port]) -> None:
+        system.disable_offloads([port.name for port in ports], checksums=self._inspected)
+        request(sock, "link", index=_LOOPBACK, **_QUIET_UP)
+        request(sock, "link", create=False, **_QUIET_UP, **attrs("IFLA", group=_OURS))
+        neighbour: dict[str, Any] = {
+            "state": _PERMANENT,
+            **attrs("NDA", dst=self.layout.gateway, lladdr=MAC),
+        }
         for port in ports:
-            await route.neigh("add", family=self._family, ifindex=port.ifindex, **neighbour)
+            request(sock, "neighbour", family=self._family, ifindex=port.ifindex, **neighbour)
         system.configure({"ipv6/conf/all/forwarding": 1})
 
-    def _via(self, port: Port) -> dict[str, object]:
-        return {"gateway": self.layout.gateway, "oif": port.ifindex, "flags": _ONLINK}
+    def _add_route(self, sock: socket.socket, via: Port | None, length: int, **keys: Any) -> None:
+        """With no port, the block is the node's own."""
+        if via:
+            fields: dict[str, Any] = {"type": _UNICAST, "flags": _ONLINK}
+            keys |= {"gateway": self.layout.gateway, "oif": via.ifindex}
+        else:
+            fields = {"type": _LOCAL, "scope": _HOST}
+            keys |= {"table": _LOCAL_TABLE, "oif": _LOOPBACK}
+        fields |= {"family": self._family, "dst_len": length, "proto": _STATIC}
+        request(sock, "route", **fields, **attrs("RTA", **keys))
 
-    async def _route(self, route: AsyncIPRoute, node: str) -> None:
-        layout, table = self.layout, self._tables.get(node, routes.Table())
-        for address in table.addresses:
-            own = {"address": layout.text(address), "prefixlen": layout.length(), "flags": _NO_DAD}
-            await route.addr("add", index=_LOOPBACK, **own)
+    def _route(self, sock: socket.socket, table: routes.Table) -> None:
+        layout = self.layout
+        own: dict[str, Any] = {"index": _LOOPBACK, "prefixlen": layout.length(), "flags": _NO_DAD}
+        for address in map(layout.text, table.addresses):
+            both = attrs("IFA", local=address, address=address)
+            request(sock, "address", family=self._family, **own, **both)
         for entry in table.routes:
-            keys: dict[str, object]
-            if entry.direction is None:
-                keys = {"type": "local", "table": _LOCAL_TABLE, "scope": "host", "oif": _LOOPBACK}
-            else:
-                keys = self._via(self.wiring.exits[entry.direction])
+            keys: dict[str, object] = {"dst": layout.text(entry.first)}
             if entry.source:
                 keys["prefsrc"] = layout.text(entry.source)
             metrics: dict[str, object] = {"features": _FEATURE_ECN} if entry.ecn else {}
             # A listener takes the cc of the route by which it answers. A route also overrules a
             # program that chooses before it connects, so it names one only where it must.
-            if entry.cc and entry.cc != system.default_congestion_control():
+            if entry.cc and entry.cc != self._default_cc:
                 metrics["cc_algo"] = entry.cc
             if metrics:
-                keys["metrics"] = metrics
-            block = f"{layout.text(entry.first)}/{layout.length(entry.bits)}"
-            await route.route("add", family=self._family, dst=block, **keys)
+                keys["metrics"] = attrs("RTAX", **metrics)
+            via = None if entry.direction is None else self.wiring.exits[entry.direction]
+            self._add_route(sock, via, layout.length(entry.bits), **keys)
 
-    async def _route_wire(self, route: AsyncIPRoute) -> None:
+    def _route_wire(self, sock: socket.socket) -> None:
         """The wire knows no addresses: the interface that a packet came by decides its way on."""
-        for number, (inlet, outlet) in enumerate(self.wiring.crossings):
-            keys = {"family": self._family, "table": _FIRST_TABLE + number}
-            await route.route("add", **keys, **self._via(outlet))
-            await route.rule("add", **keys, priority=1, iifname=inlet.name)
-
-    async def _shape(self, route: AsyncIPRoute, index: int) -> None:
-        link, port = self.plan.directions[index], self.wiring.outlets[index]
-        if self.backends[index].shaper == "htb":
-            self.shapers[index] = self._device(port)
-            await add_shaper(route, port, self.shapers[index], link, self.plan.packet_size)
+        for table, (inlet, outlet) in enumerate(self.wiring.crossings, _FIRST_TABLE):
+            self._add_route(sock, outlet, 0, table=table)
+            keys = attrs("FRA", table=table, priority=1, iifname=inlet.name)
+            request(sock, "rule", family=self._family, action=_TO_TABLE, **keys)
 
     def add_rules(self) -> None:
         """Only once the router agent listens: a queue that nobody reads drops its packets."""

@@ -60,6 +60,14 @@ def packet_rate(plan: Plan) -> float:
     return max(sum(_rates(plan, phase).values()) for phase in plan.phases)
 
 
+def group_rates(plan: Plan) -> dict[int, float]:
+    """Each group's packets/s of scenario time, in the phase in which it sends most."""
+    rates = dict.fromkeys(range(len(plan.groups)), 0.0)
+    for phase in plan.phases:
+        rates |= {index: max(rate, rates[index]) for index, rate in _rates(plan, phase).items()}
+    return rates
+
+
 def load(plan: Plan) -> float:
     """The same, weighted by route: a packet over two links counts 1, and each further link 1/4."""
     return max(

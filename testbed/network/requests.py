@@ -1,16 +1,42 @@
-"""Requests that pyroute2 can encode but has no call for: a peer's index, size tables, bfifo."""
+"""Requests to the kernel's routing socket, which pyroute2 encodes.
 
+Its own calls check, convert and await each one, which takes four times as long as the encoding.
+"""
+
+import socket
 from typing import Any
 
-from pyroute2 import AsyncIPRoute
-from pyroute2.netlink import NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST
+from pyroute2.netlink import rtnl
+from pyroute2.netlink.rtnl.fibmsg import fibmsg
+from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
+from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
+from pyroute2.netlink.rtnl.ndmsg import ndmsg
+from pyroute2.netlink.rtnl.rtmsg import rtmsg
+from pyroute2.netlink.rtnl.tcmsg import tcmsg
+
+from agents.io import netlink
+
+_KINDS = {
+    "link": (ifinfmsg, rtnl.RTM_NEWLINK),
+    "address": (ifaddrmsg, rtnl.RTM_NEWADDR),
+    "neighbour": (ndmsg, rtnl.RTM_NEWNEIGH),
+    "route": (rtmsg, rtnl.RTM_NEWROUTE),
+    "rule": (fibmsg, rtnl.RTM_NEWRULE),
+    "qdisc": (tcmsg, rtnl.RTM_NEWQDISC),
+}
 
 
-def attrs(prefix: str, **values: Any) -> list[list[Any]]:
-    return [[f"{prefix}_{name.upper()}", value] for name, value in values.items()]
+def attrs(prefix: str, **values: Any) -> dict[str, Any]:
+    return {"attrs": [[f"{prefix}_{name.upper()}", value] for name, value in values.items()]}
 
 
-async def create(route: AsyncIPRoute, message: Any, kind: int, **fields: Any) -> None:
+def request(sock: socket.socket, what: str, *, create: bool = True, **fields: Any) -> None:
+    """Create something in the socket's namespace, or change what is there."""
+    kind, number = _KINDS[what]
+    message = kind()
     message.update(fields)
-    async for _ in await route.nlm_request(message, kind, NLM_F_REQUEST | NLM_F_ACK | NLM_F_CREATE):
-        pass
+    message["header"].update(
+        type=number, flags=netlink.REQUEST | netlink.ACK | netlink.CREATE * create
+    )
+    message.encode()
+    netlink.ask(sock, message.data)

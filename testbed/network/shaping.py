@@ -1,15 +1,14 @@
 """A direction's qdiscs: an htb that counts IP bytes, over a buffer or a kernel AQM."""
 
+import socket
 import struct
 
-from pyroute2 import AsyncIPRoute
-from pyroute2.netlink.rtnl import RTM_NEWQDISC
-from pyroute2.netlink.rtnl.tcmsg import sched_htb, tcmsg
+from pyroute2.netlink.rtnl.tcmsg import sched_htb
 
 from agents.io import netlink, tc
 from agents.laws.base import Qdisc
 from testbed.errors import BadInput, MachineLacks
-from testbed.network.requests import attrs, create
+from testbed.network.requests import attrs, request
 from testbed.network.system import call
 from testbed.network.wiring import Port
 from topologies.plan import Direction
@@ -32,29 +31,26 @@ _LIMIT_IN_BYTES = {"bfifo", "red"}
 _IP_BYTES = netlink.attribute(1, struct.pack("BBhiIIII", 0, 0, 0, -ETHERNET_HEADER, 1, 0, 0, 0))
 
 
-async def _add_qdisc(
-    route: AsyncIPRoute, index: int, handle: int, parent: int, **attributes: object
+def _add_qdisc(
+    sock: socket.socket, index: int, handle: int, parent: int, **attributes: object
 ) -> None:
-    fields = {"index": index, "handle": handle, "parent": parent}
-    await create(route, tcmsg(), RTM_NEWQDISC, **fields, attrs=attrs("TCA", **attributes))
+    request(sock, "qdisc", index=index, handle=handle, parent=parent, **attrs("TCA", **attributes))
 
 
-async def add_shaper(
-    route: AsyncIPRoute, port: Port, device: tc.Device, link: Direction, packet_size: int
+def add_shaper(
+    sock: socket.socket, port: Port, device: tc.Device, link: Direction, packet_size: int
 ) -> None:
     options = sched_htb.get_parameters({"default": 1})
-    await _add_qdisc(
-        route, port.ifindex, tc.HANDLE, tc.ROOT, kind="htb", options=options, stab=_IP_BYTES
-    )
+    _add_qdisc(sock, port.ifindex, tc.HANDLE, tc.ROOT, kind="htb", options=options, stab=_IP_BYTES)
     device.shape(1, 1)  # the router agent sets the rate
     if isinstance(link.aqm, Qdisc):
         _add_kernel_aqm(link, link.aqm, port.name, packet_size)
     elif link.buffer_in_bytes:
         limit = struct.pack("I", min(round(link.buffer * packet_size), 2**31 - 1))
-        await _add_qdisc(route, port.ifindex, 0, tc.CLASS, kind="bfifo", options=limit)
+        _add_qdisc(sock, port.ifindex, 0, tc.CLASS, kind="bfifo", options=limit)
     else:
         packets = {"limit": round(link.buffer)}
-        await _add_qdisc(route, port.ifindex, 0, tc.CLASS, kind="pfifo", options=packets)
+        _add_qdisc(sock, port.ifindex, 0, tc.CLASS, kind="pfifo", options=packets)
 
 
 def _add_kernel_aqm(link: Direction, law: Qdisc, interface: str, packet_size: int) -> None:

@@ -20,7 +20,7 @@ PACKAGES = {
     "tc": "iproute2",
 }
 _SIOCGIFFLAGS, _SIOCETHTOOL = 0x8913, 0x8946
-_OFFLOADS = (0x17, 0x19, 0x1F, 0x24, 0x2C)  # checksums, scatter-gather, TSO, GSO, GRO
+_AGGREGATES, _CHECKSUMS = (0x1F, 0x24, 0x2C), (0x17, 0x19)  # TSO, GSO, GRO; with scatter-gather
 _SETTINGS = Path("/proc/sys/net")
 
 
@@ -59,11 +59,11 @@ def configure(settings: dict[str, object]) -> None:
             os.close(descriptor)
 
 
-def disable_offloads(interfaces: list[str]) -> None:
-    """So that what crosses a link is packets of the link's size, with real checksums."""
+def disable_offloads(interfaces: list[str], *, checksums: bool) -> None:
+    """So that what crosses a link is packets of the link's size, and if asked, real checksums."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         for interface in interfaces:
-            for command in _OFFLOADS:
+            for command in _CHECKSUMS * checksums + _AGGREGATES:
                 value = array.array("I", [command, 0])
                 request = struct.pack("16sP16x", interface.encode(), value.buffer_info()[0])
                 fcntl.ioctl(sock, _SIOCETHTOOL, request)

@@ -15,6 +15,7 @@ from testbed.network.build import Network
 from testbed.process.commands import command_hosts
 from testbed.process.protocol import Start
 from testbed.process.router_spec import router_spec
+from testbed.process.spreading import spread
 from testbed.round_trip import data_bytes, idle_rtt
 from topologies.plan import Plan
 
@@ -28,16 +29,18 @@ def settings(plan: Plan) -> Settings:
     )
 
 
-def router(network: Network) -> Router:
-    return Router(settings(network.plan), router_spec(network))
+def routers(network: Network) -> list[Router]:
+    shared, parts = settings(network.plan), spread(network).routers
+    return [Router(shared, router_spec(network, own), place) for place, own in enumerate(parts)]
 
 
 def hosts(network: Network, start: Start) -> list[Agent]:
     plan = network.plan
     groups = [_flow_group(network, index) for index in range(len(plan.groups))]
-    agents: list[Agent] = []
-    if udp := [group for group in groups if not isinstance(group.law, Tcp | Command)]:
-        agents.append(UdpHosts(settings(plan), udp))
+    agents: list[Agent] = [
+        UdpHosts(settings(plan), [groups[index] for index in sorted(own)], place)
+        for place, own in enumerate(spread(network).udp)
+    ]
     if tcp := [group for group in groups if isinstance(group.law, Tcp)]:
         agents.append(TcpHosts(settings(plan), tcp))
     if commands := [group for group in groups if isinstance(group.law, Command)]:

@@ -1,4 +1,4 @@
-"""Keeps a virtual machine's processors from halting while packets flow.
+"""Keeps a virtual machine's processors from halting while a network is in use.
 
 A halted virtual processor must be scheduled by its host again before an agent or a timer can run,
 which on a busy host takes milliseconds. One that polls at idle priority answers at once.
@@ -12,7 +12,6 @@ from pathlib import Path
 
 from agents.io.libc import name_process
 
-MOST = 4  # the three agents with deadlines, and one to spare
 WINDOW, LEAST_SHARE = 0.05, 0.15
 _MACHINE_NAMES = (
     "sys/class/dmi/id/sys_vendor",
@@ -54,11 +53,11 @@ def wanted(root: Path = Path("/")) -> bool:
     return False
 
 
-def keep() -> set[int]:
-    """Poll on a few processors, until the run's PID namespace ends. Returns which."""
+def keep(agents: int) -> set[int]:
+    """Poll on a processor for each agent and one to spare, until the run ends. Returns which."""
     allowed = sorted(os.sched_getaffinity(0))
     # At random, so that runs that share a large machine seldom meet.
-    chosen = set(random.SystemRandom().sample(allowed, min(MOST, len(allowed))))
+    chosen = set(random.SystemRandom().sample(allowed, min(agents + 1, len(allowed))))
     for processor in chosen:
         if not os.fork():
             try:

@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import NamedTuple
 
+from testbed.network.routes import Table
 from topologies.plan import Plan
 
 
 class Build(NamedTuple):
     plan: Plan
+    routes: dict[str, Table]  # by node
     flows: bool  # whether the plan's flows run
     guests: bool  # whether programs may send from any node to any other
 

@@ -1,5 +1,6 @@
-"""What the router agent is told of a plan and its network."""
+"""What a router agent is told of a plan and its network."""
 
+from collections.abc import Set
 from dataclasses import fields
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -13,15 +14,18 @@ from testbed.network.build import Network
 LOOK_GAP, LAW_LOOK_GAP, LOOK_GAP_PER_LINK = 0.010, 0.002, 0.0005
 
 
-def router_spec(network: Network) -> RouterSpec:
+def router_spec(network: Network, directions: Set[int]) -> RouterSpec:
+    """Of the router that works for these directions."""
     plan, wiring = network.plan, network.wiring
     known = profiles(plan)
     least = [
         _least_delay(profile) * each.agent_delays
         for profile, each in zip(known, network.backends, strict=True)
     ]
-    hops = [hook.hop for hook in wiring.hooks]
-    working = [i for i in _upstream_first(network) if any(network.backends[i])]
+    hooks = {i: hook for i, hook in enumerate(wiring.hooks) if not directions.isdisjoint(hook.hop)}
+    hops = [hook.hop for hook in hooks.values()]
+    working = [i for i in _upstream_first(network) if i in directions and any(network.backends[i])]
+    trips = (wiring.hops_of(group.route) + wiring.hops_of(group.back) for group in plan.groups)
     # A hop's first direction gets its packets from the kernel, perhaps within the same tick.
     firsts = {hop.own if hop.carried is None else hop.carried for hop in hops}
     tick, fed = demand.tick(plan), {after for _, after in wiring.steps}
@@ -32,8 +36,8 @@ def router_spec(network: Network) -> RouterSpec:
         events.get(event.direction, []).append((event.at, event.changes))
     return RouterSpec(
         directions=[_direction(network, index, tuple(events[index])) for index in working],
-        hops=[(network.namespaces[hook.node], hook.hop) for hook in wiring.hooks],
-        round_trips=[wiring.hops_of(g.route) + wiring.hops_of(g.back) for g in plan.groups],
+        hops={i: (network.namespaces[hook.node], hook.hop) for i, hook in hooks.items()},
+        round_trips=[[hop for hop in trip if hop in hooks] for trip in trips],
         longest_rtt=max(map(plan.base_rtt, plan.groups), default=0.0),
         slots=demand.slots(plan),
         shortest_hold=min(holds, default=1.0),

@@ -17,6 +17,7 @@ import cloudpickle
 from agents.io.channel import Channel
 from agents.laws.command import Command
 from testbed.errors import FluidbedError, MachineLacks
+from testbed.network import routes
 from testbed.network.system import program
 from testbed.process.protocol import Build
 from topologies.plan import Plan
@@ -83,7 +84,9 @@ class Session:
         self._channel = Channel(ours)
         self._inbox: deque[Any] = deque()
         try:
-            self.send(Build(plan, flows, guests or _explores(plan)))
+            guests = guests or _explores(plan)
+            # Found here while the supervisor starts, which then need not load networkx.
+            self.send(Build(plan, routes.tables(plan, flows=flows, guests=guests), flows, guests))
         except BaseException:
             self.close()
             raise

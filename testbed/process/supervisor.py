@@ -13,7 +13,7 @@ import traceback
 from contextlib import suppress
 from dataclasses import dataclass
 
-from agents.agent import Agent, share_calm
+from agents.agent import Agent, share_stalls
 from agents.clocks import real, virtual
 from agents.hosts.tcp_info import FlowError
 from agents.io import names
@@ -141,12 +141,13 @@ def _supervise(caller: Channel, children: list[Child], patience: float) -> int:
     return dropped
 
 
-def _balance(network: Network, router: Router, dropped: int) -> Balance:
+def _balance(network: Network, routers: list[Router], dropped: int) -> Balance:
     """Count when the network has come to rest, or say how much was still moving."""
 
     def count() -> Tally:
         kernel = tally(network)
-        return kernel._replace(waiting=kernel.waiting + router.queues.backlog()[0])
+        held = sum(router.queues.backlog()[0] for router in routers)
+        return kernel._replace(waiting=kernel.waiting + held)
 
     last = count()
     for _ in range(SETTLE_TRIES):
@@ -158,24 +159,24 @@ def _balance(network: Network, router: Router, dropped: int) -> Balance:
     return Balance(last.sent, last.delivered, last.dropped + dropped, last.waiting, moved)
 
 
-def _set_up(order: Build) -> tuple[Network, Router]:
+def _set_up(order: Build) -> tuple[Network, list[Router]]:
     plan = order.plan
     for name in {group.law.cc for group in plan.groups if isinstance(group.law, Tcp | Command)}:
         system.require_congestion_control(name)
-    network = Network(plan, flows=order.flows, guests=order.guests)
+    network = Network(plan, order.routes, guests=order.guests)
     try:
-        router = assembly.router(network)
+        routers = assembly.routers(network)
     except OSError as error:
         raise MachineLacks(
             f"the kernel offers no NFQUEUE ({error}); run: sudo modprobe nfnetlink_queue"
         ) from error
     network.add_rules()
-    return network, router
+    return network, routers
 
 
 def _serve(caller: Channel) -> None:
     order: Build = caller.next()
-    network, router = _set_up(order)
+    network, routers = _set_up(order)
     on_virtual = order.plan.clock == "virtual"
     realtime = not on_virtual and real.take_priority(Router.priority)
     os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
@@ -198,15 +199,16 @@ def _serve(caller: Channel) -> None:
         )
     )
     start: Start = caller.next()
-    agents = [router, *(assembly.hosts(network, start) if order.flows else ())]
-    share_calm(agents)
+    agents = [*routers, *(assembly.hosts(network, start) if order.flows else ())]
+    share_stalls(agents)
     patience = (
         VIRTUAL_PATIENCE if on_virtual else PATIENCE + order.plan.sample * order.plan.dilation
     )
-    processors = polling.keep() if poll else os.sched_getaffinity(0)
+    timely = sum(bool(agent.priority) for agent in agents)
+    processors = polling.keep(timely) if poll else os.sched_getaffinity(0)
     teams = [agents] if on_virtual else [[agent] for agent in agents]
     dropped = _supervise(caller, [_fork(team, processors) for team in teams], patience)
-    caller.send(_balance(network, router, dropped))
+    caller.send(_balance(network, routers, dropped))
 
 
 def main() -> None:

@@ -104,8 +104,9 @@ class Evidence:
         self._memory[agent] = max(self._memory[agent], health.memory)
         for direction, count in health.stall_drops.items():
             self._add("stall drops", direction, count, when)
-        if agent == "router" and self.plan.clock == "real":
+        if agent.startswith("router") and self.plan.clock == "real":
             self._rises.stall(stall[0], when[0])
+        if agent == "router" and self.plan.clock == "real":
             before, self._stolen = self._stolen, _stolen()
             self._stolen_lately = self._stolen - before
             self._add("stolen", None, self._stolen_lately, when)
@@ -130,6 +131,7 @@ class Evidence:
         agents = {
             agent: {
                 "cpu_share": totals["cpu", agent] / max(totals["elapsed", agent], 1e-9),
+                "cpu_s": totals["cpu", agent],
                 "packets": round(totals["packets", agent]),
                 "longest_stall_s": self.longest[agent][0],
                 "stalled_s": totals["stalled", agent],

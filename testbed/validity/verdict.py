@@ -35,9 +35,9 @@ def _finding(evidence: Evidence, span: Span, key: Key) -> str | None:
         case "lateness":
             rtt = min((plan.base_rtt(group) for group in plan.groups), default=0.0)
             mean = amount / packets
-            if of == "router" and mean > max(MEAN_LATENESS, SHARE * rtt):
+            if of.startswith("router") and mean > max(MEAN_LATENESS, SHARE * rtt):
                 return f"packets left the delay line {mean * 1e3:.1f} ms late on average"
-            if of == "udp" and mean > max(MEAN_ROUND, ROUND_SHARE * rtt):
+            if of.startswith("udp") and mean > max(MEAN_ROUND, ROUND_SHARE * rtt):
                 return f"the senders' rounds took {mean * 1e3:.1f} ms, which lengthens their loop"
         case "unsent" if amount > max(SHARE * packets, 10):
             share = amount / (amount + packets)
@@ -65,13 +65,13 @@ def _rtt_finding(evidence: Evidence, span: Span, of: tuple[str, int]) -> str | N
     """Whether the agents' timing has put a group's mean RTT outside the rules of a link."""
     plan, totals, (agent, index) = evidence.plan, span.totals, of
     group = plan.groups[index]
-    counted_already = agent == "udp" and ("rtt errors", ("router", index)) in span.times
-    if not plan.base_rtt(group) or counted_already:
+    agents = [each for each in evidence.reached if ("rtt errors", (each, index)) in span.times]
+    if not plan.base_rtt(group) or agent != min(agents):
         return None
     least = min(SHORTEST_SPAN, plan.duration) / plan.sample
     error = sum(
         totals["rtt error", (each, index)] / max(totals["rtt errors", (each, index)], least / 2)
-        for each in ("router", "udp")
+        for each in agents
     )
     rtt = idle_rtt(plan, group, plan.directions)
     if count := totals["rtts", index]:

@@ -10,7 +10,6 @@ import pytest
 from pytest import approx
 
 from testbed.errors import BadInput
-from tests.integration.runs import RETRIES
 
 
 def command(*words):
@@ -53,10 +52,7 @@ def test_a_node_has_no_way_out(fluidbed, path):
 
 
 def test_shell_runs_a_command_and_passes_on_its_status():
-    for _ in range(RETRIES):
-        ping = command("shell", "demo", "far", "--", "ping", "-c", "40", "-i", "0.01", "{sink}")
-        if "did not keep up" not in ping.stderr:
-            break
+    ping = command("shell", "demo", "far", "--", "ping", "-c", "100", "-i", "0.02", "{sink}")
     assert rtts(ping.stdout).min() == approx(80, abs=1)
     assert np.median(rtts(ping.stdout)) == approx(80, rel=0.05)  # what a valid run promises
     assert command("shell", "demo", "far", "--", "sh", "-c", "exit 9").returncode == 9

@@ -1,0 +1,34 @@
+"""Which of some sockets can be read.
+
+epoll would cost the kernel a callback for every packet, and Python's own `poll` sleeps only for
+whole milliseconds. `ppoll` does neither.
+"""
+
+import ctypes
+import select
+from collections.abc import Iterable
+
+import numpy as np
+
+from agents.io.libc import libc
+
+_ENTRY = np.dtype([("descriptor", "i4"), ("wanted", "i2"), ("happened", "i2")])  # struct pollfd
+libc.ppoll.argtypes = [ctypes.c_void_p, ctypes.c_ulong, ctypes.c_void_p, ctypes.c_void_p]
+
+
+class Poller:
+    def __init__(self, descriptors: Iterable[int]) -> None:
+        self._entries = np.array([(each, select.POLLIN, 0) for each in descriptors], _ENTRY)
+        self._timeout = (ctypes.c_long * 2)()
+        self._arguments = self._entries.ctypes.data, len(self._entries), self._timeout, None
+        self._at_once = select.poll()
+        for descriptor in self._entries["descriptor"].tolist():
+            self._at_once.register(descriptor, select.POLLIN)
+
+    def ready(self) -> list[int]:
+        return [descriptor for descriptor, _ in self._at_once.poll(0)]
+
+    def wait(self, seconds: float) -> None:
+        """Until one is ready, but no longer than this."""
+        self._timeout[0], self._timeout[1] = divmod(int(seconds * 1e9), 10**9)
+        libc.ppoll(*self._arguments)

@@ -1,0 +1,84 @@
+"""How many processes the links and the UDP flows get, and which of them share one."""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
+
+from agents.laws.base import Tcp
+from agents.laws.command import Command
+from testbed.errors import BadInput
+from testbed.network import demand
+from testbed.network.build import Network
+from topologies.plan import Group
+
+# Real packets/s from which a second process saves more than its own wake-ups cost.
+ROUTER_LOAD, UDP_LOAD = 25_000, 30_000
+LEAST_SHARE = 0.15  # of a fair share of the load, that is worth a process
+TCP_ACKS, UDP_ACKS = 0.5, 0.03  # for each data packet
+
+
+class Spread(NamedTuple):
+    routers: list[set[int]]  # the directions of each process
+    udp: list[set[int]]  # the groups of each process
+
+
+def is_udp(group: Group) -> bool:
+    return not isinstance(group.law, Tcp | Command)
+
+
+def spread(network: Network) -> Spread:
+    plan, wiring = network.plan, network.wiring
+    rates = {index: rate / plan.dilation for index, rate in demand.group_rates(plan).items()}
+    groups = {i: rates[i] for i, group in enumerate(plan.groups) if is_udp(group)}
+    links = dict.fromkeys(range(len(plan.directions)), 0.0)
+    hops = [[index for index in hook.hop if index is not None] for hook in wiring.hooks]
+    for index, group in enumerate(plan.groups):
+        for path, share in (group.route, 1), (group.back, UDP_ACKS if is_udp(group) else TCP_ACKS):
+            for hop in wiring.hops_of(path):
+                links[hops[hop][0]] += share * rates[index]
+    # A node has one socket for all its senders, and one for all its receivers.
+    sockets = defaultdict(list)
+    for index in groups:
+        route = plan.groups[index].route
+        sockets["from", plan.directions[route[0]].source].append(index)
+        sockets["to", plan.directions[route[-1]].target].append(index)
+    routers, udp = _processes(sum(links.values()), sum(groups.values()))
+    if plan.clock == "virtual":
+        routers = udp = 1
+    if network.shapers.keys() & wiring.used:
+        routers = 1  # an htb makes up the lateness of every link before it
+    return Spread(divide(links, hops, routers), divide(groups, sockets.values(), udp))
+
+
+def _processes(router_load: float, udp_load: float) -> tuple[int, int]:
+    if asked := os.environ.get("FLUIDBED_PROCESSES"):
+        if not asked.isdecimal() or not int(asked):
+            raise BadInput(f'FLUIDBED_PROCESSES is "{asked}"; set it to 1 or more, or unset it')
+        return int(asked), int(asked)
+    cores = len(os.sched_getaffinity(0))
+    udp = min(math.ceil(udp_load / UDP_LOAD), cores // 2)
+    taken = udp if udp_load > UDP_LOAD / 4 else 0
+    return max(min(math.ceil(router_load / ROUTER_LOAD), cores - taken), 1), max(udp, 1)
+
+
+def divide(loads: Mapping[int, float], joined: Collection[list[int]], most: int) -> list[set[int]]:
+    """Up to `most` parts of like load, heaviest first. What is joined stays in one part."""
+    if most == 1 or not loads:
+        return [set(loads)] if loads else []
+    pieces = {item: frozenset([item]) for item in loads}
+    for items in joined:
+        union = frozenset().union(*(pieces[item] for item in items))
+        pieces.update(dict.fromkeys(union, union))
+
+    def load(items: Iterable[int]) -> float:
+        return sum(loads[item] for item in items)
+
+    parts: list[set[int]] = [set() for _ in range(most)]
+    for piece in sorted(dict.fromkeys(pieces.values()), key=load, reverse=True):
+        min(parts, key=load).update(piece)
+    parts.sort(key=load, reverse=True)
+    if load(parts[-1]) <= LEAST_SHARE * load(loads) / most:
+        return divide(loads, joined, most - 1)
+    return parts

@@ -1,0 +1,26 @@
+"""Links and flows that are spread over several processes keep the rules of a link."""
+
+from pytest import approx
+
+from topologies import Scenario
+
+
+def test_two_routers_and_two_senders_share_a_network(fluidbed, monkeypatch):
+    """Both groups cross r - s, and then each a bottleneck of its own, offered twice its rate."""
+    monkeypatch.setenv("FLUIDBED_PROCESSES", "4")
+    links, flows = [{"from": "r", "to": "s", "delay": "5ms"}], []
+    for name, mbit in ("one", 4), ("two", 6):
+        bottleneck = {"rate": f"{mbit}Mbit", "buffer": "10p", "delay": "5ms"}
+        links += [{"from": f"{name} a", "to": "r", "delay": "10ms"}]
+        links += [{"name": name, "from": "s", "to": f"{name} z", **bottleneck}]
+        source = {"law": "cbr", "rate": f"{2 * mbit}Mbit"}
+        flows += [{"name": name, "from": f"{name} a", "to": f"{name} z", "source": source}]
+    result = fluidbed.run(Scenario(duration="3s", packet_size="1000B", links=links, flows=flows))
+    evidence = result.run["evidence"]
+    assert {"router", "router-2", "udp", "udp-2"} <= evidence["agents"].keys()
+    for name, mbit in ("one", 4), ("two", 6):
+        assert result.metric("rate", flows=name) == approx(mbit * 1e6, rel=0.02)
+        assert result.metric("utilization", link=name) == approx(1, abs=0.01)
+        assert result.metric("rtt", flows=name) == approx(0.04 + 10.75 * 0.008 / mbit, rel=0.05)
+    count = evidence["balance"]
+    assert count["sent"] == count["delivered"] + count["dropped"] + count["in_flight"]
