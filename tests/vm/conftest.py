@@ -13,7 +13,8 @@ from testbed.run.runner import record
 from topologies import Scenario, as_plan
 
 
-def pytest_configure():
+def pytest_configure(config):
+    config.addinivalue_line("markers", "long: takes the guest minutes, so CI leaves it out")
     if not os.path.exists("/settings"):
         raise pytest.UsageError("tests/vm needs its virtual machine; run: sudo make test-vm")
 
