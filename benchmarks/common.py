@@ -10,6 +10,9 @@ from testbed.results import Result
 from testbed.run import run
 from topologies import Scenario
 
+# By name: a link's keys, and those of its groups by what their names end with.
+Paths = dict[str, tuple[dict[str, Any], dict[str, dict[str, Any]]]]
+
 
 def two_links(flows: dict[str, Any], core: dict[str, Any], delay: str, **keys: Any) -> Scenario:
     """Senders, a router and a receiver, with 1000-byte packets."""
@@ -21,10 +24,21 @@ def two_links(flows: dict[str, Any], core: dict[str, Any], delay: str, **keys: A
     return Scenario.model_validate({"packet_size": "1000B", "links": links, "flows": groups} | keys)
 
 
+def apart(paths: Paths, seconds: float) -> Scenario:
+    """Each link between two nodes of its own, with 1500-byte packets."""
+    links, groups = [], []
+    for name, (keys, own) in paths.items():
+        ends = {"from": f"{name} a", "to": f"{name} z"}
+        links.append({"name": name} | ends | keys)
+        groups += [{"name": name + tag} | ends | group for tag, group in own.items()]
+    keys = {"links": links, "flows": groups, "packet_size": "1500B", "duration": f"{seconds}s"}
+    return Scenario.model_validate(keys)
+
+
 @contextmanager
-def running(scenario: Scenario) -> Iterator[Result]:
+def running(scenario: Scenario, retry: int = 0) -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as folder:
-        result = run(scenario, Path(folder, "run"), report=False)
+        result = run(scenario, Path(folder, "run"), report=False, retry=retry)
         if result.status != "complete":
             raise SystemExit(" ".join([f"the run is {result.status}.", *result.problems]))
         yield result

@@ -4,14 +4,12 @@ import itertools
 import statistics
 from typing import Any
 
-from benchmarks.common import running, verdict
-from topologies import Scenario
+from benchmarks.common import Paths, apart, running, verdict
 
 RATE_MBIT, SECONDS, SETTLED = 3, 100, 10
 # RTT in ms, buffer in BDPs, and random loss
 GRID = list(itertools.product((40, 120), (0.5, 2), (0, 0.01)))
 ALLOWED = {"reno": 0.15, "cubic": 0.15, "bbr": 0.10}
-Paths = dict[str, tuple[dict[str, Any], dict[str, Any]]]  # a link's keys, and its groups' sources
 
 
 def link(rtt_ms: float, bdps: float, loss: float = 0.0, mbit: float = RATE_MBIT) -> dict[str, Any]:
@@ -25,22 +23,17 @@ def link(rtt_ms: float, bdps: float, loss: float = 0.0, mbit: float = RATE_MBIT)
 
 
 def source(cc: str, side: str) -> dict[str, Any]:
-    return {"law": "tcp", "cc": cc} if side == "kernel" else {"law": f"udp-{cc}"}
+    return {"source": {"law": "tcp", "cc": cc} if side == "kernel" else {"law": f"udp-{cc}"}}
 
 
 def rates(paths: Paths) -> dict[str, float]:
     """Each group's Mbit/s, from one run in real time."""
-    links, groups = [], []
-    for name, (keys, sources) in paths.items():
-        ends = {"from": f"{name} a", "to": f"{name} z"}
-        links.append({"name": name} | ends | keys)
-        groups += [{"name": f"{name}{tag}", "source": law} | ends for tag, law in sources.items()]
-    keys = {"links": links, "flows": groups, "packet_size": "1500B", "duration": f"{SECONDS}s"}
-    with running(Scenario.model_validate(keys)) as result:
+    with running(apart(paths, SECONDS), retry=2) as result:
         print(verdict(result))
         return {
-            name: result.metric("rate", flows=name, during=(SETTLED, SECONDS)) / 1e6
-            for name in (str(group["name"]) for group in groups)
+            name + tag: result.metric("rate", flows=name + tag, during=(SETTLED, SECONDS)) / 1e6
+            for name, (_, groups) in paths.items()
+            for tag in groups
         }
 
 
