@@ -10,6 +10,8 @@ from testbed.results import Result
 from testbed.run import run
 from topologies import Scenario
 
+# For other testbeds, which change the namespaces that they run in.
+APART = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
 # By name: a link's keys, and those of its groups by what their names end with.
 Paths = dict[str, tuple[dict[str, Any], dict[str, dict[str, Any]]]]
 

@@ -1,35 +1,62 @@
 """The highest rate that four CUBIC flows fill to 97% in a valid run, as the median of three tries.
 
 The same flows through a bare htb with no delay show what the kernel alone can do on this machine.
+Mahimahi takes part if it is installed; it has no verdict, so filling the link is enough for it.
 """
 
+import shutil
 import statistics
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
-from benchmarks.common import processors, running, two_links, verdict
+from benchmarks.common import APART, processors, running, two_links, verdict
 
-RATES_MBIT = (100, 200, 300, 400, 600, 800, 1000, 1250, 1500, 2000, 3000, 5000)
+RATES_MBIT = (100, 150, 200, 250, 300, 400, 500, 600, 700, 800, 1000, 1250, 1500, 2000, 3000)
 FLOWS = {"count": 4, "source": {"law": "tcp", "cc": "cubic"}}
-PATHS = {"an RTT of 20 ms": ("10ms", {}), "a bare htb": ("0ms", {"shaper": "htb", "burst": "1MB"})}
-TRIES, FULL = 3, 0.97
+RTT_MS, SECONDS, TRIES, FULL = 20, 6, 3, 0.97
 
 
-def fills(rate: int, delay: str, keys: dict[str, str]) -> bool:
-    core = {"rate": f"{rate}Mbit", "buffer": "20ms"} | keys
-    with running(two_links(FLOWS, core, delay, duration="6s", packet_size="1500B")) as result:
+def ours(rate: int, delay: str = f"{RTT_MS / 2}ms", **keys: Any) -> bool:
+    core = {"rate": f"{rate}Mbit", "buffer": f"{RTT_MS}ms"} | keys
+    scenario = two_links(FLOWS, core, delay, duration=f"{SECONDS}s", packet_size="1500B")
+    with running(scenario) as result:
         used = result.metric("utilization", link="core")
         print(f"  {rate:4} Mbit/s: {used:.3f}, {processors(result)}, {verdict(result)}", flush=True)
         return result.valid and used >= FULL
 
 
-def highest(delay: str, keys: dict[str, str]) -> int:
+def bare_htb(rate: int) -> bool:
+    return ours(rate, "0ms", shaper="htb", burst="1MB")
+
+
+def mahimahi(rate: int) -> bool:
+    script = Path(__file__).with_name("mahimahi.py")
+    command = [*APART, sys.executable, script, *map(str, (rate, RTT_MS, SECONDS))]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        print(f"  Mahimahi did not run: {done.stderr.splitlines()[0]}", flush=True)
+        return False
+    used = float(done.stdout)
+    print(f"  {rate:4} Mbit/s: {used:.3f}", flush=True)
+    return used >= FULL
+
+
+def highest(fills: Callable[[int], bool]) -> int:
     low, high = -1, len(RATES_MBIT)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if fills(RATES_MBIT[middle], delay, keys) else (low, middle)
+        low, high = (middle, high) if fills(RATES_MBIT[middle]) else (low, middle)
     return RATES_MBIT[low] if low >= 0 else 0
 
 
 def main() -> None:
-    for name, path in PATHS.items():
-        best = statistics.median(highest(*path) for _ in range(TRIES))
-        print(f"With {name}: {best} Mbit/s")
+    paths: dict[str, Callable[[int], bool]] = {"fluidbed": ours, "A bare htb": bare_htb}
+    if shutil.which("mm-link") and shutil.which("iperf3"):
+        paths["Mahimahi"] = mahimahi
+    # In turns, so that the machine's moods hit all alike.
+    tries = [[highest(fills) for fills in paths.values()] for _ in range(TRIES)]
+    for name, rates in zip(paths, zip(*tries, strict=True), strict=True):
+        print(f"{name}: {statistics.median(rates)} Mbit/s, the median of {rates}")

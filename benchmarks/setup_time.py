@@ -11,6 +11,7 @@ import subprocess
 import time
 from pathlib import Path
 
+from benchmarks.common import APART
 from testbed.run.shell import network
 from topologies import Scenario
 
@@ -35,10 +36,9 @@ def fluidbed(delay: str | None) -> tuple[float, float]:
 
 
 def mininet(delay: str | None) -> tuple[float, float]:
-    apart = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
     script = Path(__file__).with_name("mininet_star.py")
     arguments = [str(HOSTS), str(MBITS), *filter(None, [delay])]
-    command = [*apart, "/usr/bin/python3", "-I", script, *arguments]
+    command = [*APART, "/usr/bin/python3", "-I", script, *arguments]
     up, down = map(float, subprocess.check_output(command).split())
     return up, down
 
