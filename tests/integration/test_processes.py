@@ -4,12 +4,14 @@ from pytest import approx
 
 from topologies import Scenario
 
+RATES = {"one": 2, "two": 3}  # Mbit/s
+
 
 def test_two_routers_and_two_senders_share_a_network(fluidbed, monkeypatch):
     """Both groups cross r - s, and then each a bottleneck of its own, offered twice its rate."""
-    monkeypatch.setenv("FLUIDBED_PROCESSES", "4")
+    monkeypatch.setenv("FLUIDBED_PROCESSES", "2")
     links, flows = [{"from": "r", "to": "s", "delay": "5ms"}], []
-    for name, mbit in ("one", 4), ("two", 6):
+    for name, mbit in RATES.items():
         bottleneck = {"rate": f"{mbit}Mbit", "buffer": "10p", "delay": "5ms"}
         links += [{"from": f"{name} a", "to": "r", "delay": "10ms"}]
         links += [{"name": name, "from": "s", "to": f"{name} z", **bottleneck}]
@@ -18,7 +20,7 @@ def test_two_routers_and_two_senders_share_a_network(fluidbed, monkeypatch):
     result = fluidbed.run(Scenario(duration="3s", packet_size="1000B", links=links, flows=flows))
     evidence = result.run["evidence"]
     assert {"router", "router-2", "udp", "udp-2"} <= evidence["agents"].keys()
-    for name, mbit in ("one", 4), ("two", 6):
+    for name, mbit in RATES.items():
         assert result.metric("rate", flows=name) == approx(mbit * 1e6, rel=0.02)
         assert result.metric("utilization", link=name) == approx(1, abs=0.01)
         assert result.metric("rtt", flows=name) == approx(0.04 + 10.75 * 0.008 / mbit, rel=0.05)
