@@ -64,13 +64,18 @@ def take_priority(priority: int) -> bool:
     return True
 
 
+def give_up_priority() -> None:
+    os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
+
+
 def drive(agents: list[Agent], channel: Channel) -> None:
     """Say that the agent is ready, learn when the clock starts, and work until the run's end."""
     (agent,) = agents
-    _claim_processor(agent)
     agent.prepare()
     if agent.priority:
         _touch_memory()
+    # Only while the clock runs: starting and ending are slow, and would stall another run's agents.
+    _claim_processor(agent)
     channel.send(Ready())
     origin = channel.next()
     clock = agent.clock = RealClock(origin, agent.settings.dilation)
@@ -87,6 +92,7 @@ def drive(agents: list[Agent], channel: Channel) -> None:
                 channel.put(record)
         channel.flush(wait=False)
         wake = max(min(wake, sampling.next_end), now)
+    give_up_priority()
     agent.finish()
     channel.send(Finished(agent.dropped))
 

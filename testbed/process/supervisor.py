@@ -179,7 +179,7 @@ def _serve(caller: Channel) -> None:
     network, routers = _set_up(order)
     on_virtual = order.plan.clock == "virtual"
     realtime = not on_virtual and real.take_priority(Router.priority)
-    os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
+    real.give_up_priority()
     process = int(os.readlink("/proc/self"))
     addresses = network.layout.node_addresses()
     if order.guests:
