@@ -9,10 +9,9 @@ from agents.laws.udp_reno import UdpReno
 class UdpCubic(UdpReno):
     """CUBIC over UDP: the window follows a cubic curve in time through its last maximum.
 
-    It differs from the kernel's as `udp-reno` does, and in two more ways. HyStart ends slow start
-    only on a rise of the RTT, and not on the length of ACK trains. Where Reno would be faster, it
-    grows by a whole packet each RTT once it has passed its last maximum, as the RFC says; the
-    kernel's stays at 0.53.
+    It differs from the kernel's as `udp-reno` does, and HyStart ends slow start only on a rise of
+    the RTT, and not on the length of ACK trains. Like the kernel's, it rounds a decrease down to
+    whole packets, and where Reno would be faster it grows by 0.53 packets each RTT.
     """
 
     name = "udp-cubic"
@@ -21,6 +20,7 @@ class UdpCubic(UdpReno):
     beta: float = param(0.7, "the share of the window that a decrease leaves", gt=0, le=0.99)
     fast_convergence: bool = param(True, "give way sooner when the maximum is falling")
     hystart: bool = param(True, "end slow start when the RTT rises")
+    rfc_growth: bool = param(False, "past the last maximum, grow as fast as Reno (the RFC's 4.3)")
 
     @property
     def cubic(self) -> bool:
@@ -52,7 +52,8 @@ class UdpCubic(UdpReno):
         if flow.epoch is None:
             flow.epoch, flow.w_est, flow.w_max = ack.now, window, max(flow.w_max, window)
             flow.K = ((flow.w_max - window) / self.C) ** (1 / 3)
-        alpha = 1.0 if flow.w_est >= flow.prior else 3 * (1 - self.beta) / (1 + self.beta)
+        as_reno = self.rfc_growth and flow.w_est >= flow.prior
+        alpha = 1.0 if as_reno else 3 * (1 - self.beta) / (1 + self.beta)
         flow.w_est += alpha * ack.acked / window
         if self._curve(flow, ack.now) < flow.w_est:
             flow.window = max(window, flow.w_est)
@@ -67,7 +68,7 @@ class UdpCubic(UdpReno):
         falling = self.fast_convergence and flow.window < flow.w_max
         flow.w_max = flow.window * ((1 + self.beta) / 2 if falling else 1.0)
         flow.prior, flow.epoch = flow.window, None
-        return flow.window * self.beta
+        return math.floor(math.floor(flow.window) * self.beta + 1e-9)
 
     def on_timeout(self, flow: State, ack: Ack) -> None:
         super().on_timeout(flow, ack)

@@ -71,6 +71,14 @@ def test_cubic_keeps_up_with_reno_on_a_short_path():
     assert [round_trip(*run, rtt=0.001) for _ in range(17)][-1] == approx(70 + 9, abs=0.2)
 
 
+@pytest.mark.parametrize(("rfc", "growth"), [(False, 9 / 17), (True, 1)])
+def test_past_its_maximum_cubic_grows_as_the_kernels_or_as_the_rfc_says(rfc, growth):
+    run = opened(UdpCubic(rfc_growth=rfc), window=20.0)
+    round_trip(*run, rtt=0.001, lost=1)
+    windows = [round_trip(*run, rtt=0.001) for _ in range(40)]
+    assert (windows[-1] - windows[-11]) / 10 == approx(growth, rel=0.05)
+
+
 @pytest.mark.parametrize(("fast", "maximum"), [(True, 59.5), (False, 70)])
 def test_cubic_gives_way_when_its_maximum_falls(fast, maximum):
     run = opened(UdpCubic(fast_convergence=fast), window=70.0, w_max=100.0)
