@@ -14,13 +14,14 @@ ifdef SUDO_UID
 export PYTHONDONTWRITEBYTECODE := 1
 endif
 
-.PHONY: help demo test test-vm test-lowest papers bench lint
+.PHONY: help demo test test-vm test-vagrant test-lowest papers bench lint
 .NOTPARALLEL:
 
 help:
 	@echo "sudo make demo          run the demo on real packets and write its report"
 	@echo "sudo make test          unit tests, and integration tests on real packets"
 	@echo "sudo make test-vm       netem and qdisc tests on the distribution's kernel, under QEMU"
+	@echo "sudo make test-vagrant  vagrant up and the demo, with libvirt under QEMU's emulation"
 	@echo "sudo make test-lowest   make test, with the lowest versions that setup.cfg allows"
 	@echo "sudo make papers        every paper's experiment, into results/"
 	@echo "sudo make bench         benchmarks against NetfilterQueue and Mininet"
@@ -37,6 +38,11 @@ test:
 test-vm:
 	@$(PROVISION) vm
 	$(BIN)/python tests/vm/boot.py "$(VENV)/kernel" $(ARGS)
+
+test-vagrant:
+	@$(PROVISION) vagrant
+	bash tests/vagrant/box.sh "$(VENV)-vagrant"
+	bash tests/vagrant/run.sh "$(VENV)-vagrant" $(ARGS)
 
 test-lowest:
 	@FLUIDBED_VENV="$(VENV)-lowest" $(PROVISION) lowest test

@@ -3,6 +3,8 @@
 #
 #   provision.sh [dask|test|vm|lint|bench]...   what `fluidbed run` needs, and these extras
 #   provision.sh lowest ...                     the same, at the lowest versions in setup.cfg
+#   provision.sh vagrant                        only the programs for `make test-vagrant`
+#   provision.sh --packages ...                 print the Debian packages for these parts
 #   provision.sh --where                        print the virtual environment's folder
 #
 # It writes nothing into the checkout, and takes no time when there is nothing to do.
@@ -127,6 +129,8 @@ packages=(make python3 python3-venv ca-certificates util-linux iptables iproute2
 extras=()
 kernel=false
 lowest=false
+environment=true
+list=false
 for part; do
     case $part in
     dask) extras+=(dask) packages+=(openssl) ;;
@@ -144,9 +148,22 @@ for part; do
         kernel=true
         ;;
     bench) extras+=(bench) packages+=(mininet ethtool iputils-ping gcc python3-dev libnetfilter-queue-dev) ;;
-    *) fail "unknown part '$part'; choose from dask, test, vm, lint, bench and lowest" ;;
+    vagrant)
+        [[ $(. /etc/os-release && echo "$ID ${VERSION_ID:-} $(uname -m)") == "debian 12 x86_64" ]] ||
+            fail "make test-vagrant needs Debian 12 on an x86-64 machine"
+        # Not libvirt-daemon-system, which would start a service on the host.
+        packages+=(vagrant vagrant-libvirt libvirt-daemon dnsmasq-base qemu-system-x86 qemu-utils)
+        packages+=(openssh-client mmdebstrap e2fsprogs dpkg-dev)
+        (($# > 1)) || environment=false
+        ;;
+    --packages) list=true ;;
+    *) fail "unknown part '$part'; choose from dask, test, vm, vagrant, lint, bench and lowest" ;;
     esac
 done
+if $list; then
+    echo "${packages[*]}"
+    exit
+fi
 
 # Refuse before changing anything.
 if command -v "$python" >/dev/null; then check_python; fi
@@ -154,6 +171,7 @@ if [[ ! -e $venv/lock && -n $(ls -A "$venv" 2>/dev/null) ]]; then
     fail "$venv holds other files, which would be replaced; name a new folder with FLUIDBED_VENV"
 fi
 apt_install "${packages[@]}"
+$environment || exit 0
 check_python
 mkdir -p "$venv"
 exec 9>"$venv/lock"
