@@ -27,7 +27,7 @@ fail() {
 
 need_apt() {
     command -v apt-get >/dev/null ||
-        fail "this is not Debian or Ubuntu; see 'Other distributions' in docs/install.md"
+        fail "this is not Debian or Ubuntu; see 'With pip' in docs/install.md"
 }
 
 apt_install() {
