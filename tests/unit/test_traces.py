@@ -85,6 +85,21 @@ def test_a_round_trip_as_a_delay_and_rows_with_no_value_are_pointed_out(tmp_path
     assert "round trip" in heard[0] and heard[1].startswith("2 rows, from line 2, have no delay")
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time_s,delay_ms\n0,\n1,10\n3,20\n4,NA\n",
+        "time_s,delay_ms\n0,\uff11\uff10\uff0e\uff10\n3,20\n4,20\n",
+        "duration_s,delay_ms\n1,-\n2,10\n1,20\n1,-\n",
+    ],
+)
+def test_a_trace_keeps_its_times_though_its_first_or_last_row_is_odd(tmp_path, text):
+    (tmp_path / "t").write_text(text, encoding="utf-8")
+    trace = read_delays(tmp_path / "t")
+    assert (list(trace.times[:2]), list(trace.delays[:2])) == ([0, 3], [0.01, 0.02])
+    assert trace.period == 5
+
+
 def test_a_long_mahimahi_trace_is_the_same_across_its_blocks():
     stamps = np.arange(200_000) // 7
     trace = parse("\n".join(map(str, stamps)))
@@ -132,6 +147,7 @@ def test_a_trace_saved_on_windows_reads_the_same(tmp_path, encoding):
         ("time,rate_bps\n1/2/2020 12:10,5\n", "line 2: .*no seconds"),
         ("time,rate_bps\n1/2/20 23:59:59,5\n2/2/20 0:00:00,5", "line 3: .*either order"),
         ('[{"duration_ms": 5, "bandwidth_kbps": 1},\n', "line 2: is not valid JSON"),
+        ('// saved today\n[\n {"duration_ms": 5, "bandwidth_kbps": 1}]', "line 2: JSON starts"),
         ("[[0, 1], [1, 2]]", "list of objects"),
         ("0s,0\n1s,0\n", "every rate is zero"),
     ],

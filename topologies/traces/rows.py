@@ -14,6 +14,7 @@ Row = tuple[int, list[str]]  # its line, and its cells
 HEAD = 200
 _UNIT = re.compile(r"(?i)[(\[].*[)\]]|-*|[mun]?s|sec|[kmg]?(bit|bps|b)(/s)?|pps")
 _JSON = re.compile(r"\s*(\[\s*[\]{\[\d]|\{)")
+_LATE_JSON = re.compile(r'(?m)^[ \t]*(\[\s*)?\{\s*"')
 _BETWEEN = re.compile(r"[\s,]*")
 _NUMERIC = re.compile(r"\s*[-+.]?\d(?![Gg](?:$|[\W_]))")  # 5G is a name
 
@@ -71,6 +72,9 @@ def _delimited(text: str) -> Table:
             header = header[0], [f"{name} ({unit})" if unit else name for name, unit in pairs]
         elif len(filled) > 1 and not cells[0].startswith("sep="):  # else it is a title
             header = number, [cell.strip() for cell in cells]
+    if (opening := _LATE_JSON.search(text)) is not None:
+        line = text.count("\n", 0, opening.start()) + 1
+        raise BadLine(line, "JSON starts here; remove the text before it and after it")
     raise BadLine(0, "has no rows of numbers")
 
 

@@ -1,6 +1,8 @@
 """A table's rows as steps: each value holds from its row's time until the next row's."""
 
+import math
 import re
+import unicodedata
 from array import array
 from collections.abc import Callable
 
@@ -35,14 +37,20 @@ def read_steps(
     if in_lengths:
         edges = np.concatenate(([0.0], np.cumsum(times)))
         lasting = np.diff(edges) > 0
-        if not lasting.any():
+        if np.isnan(values[lasting]).all():
             raise BadLine(0, "its durations add up to nothing")
-        return edges[np.concatenate(([True], lasting))], values[lasting]
+        times, values, start, end = edges[:-1][lasting], values[lasting], 0.0, edges[-1]
+    else:
+        start, last = times[0], times[-1]
+        if start == last:
+            raise BadLine(0, f"a trace needs a {quantity.name} at two different times at least")
+        end = 2 * last - times[np.searchsorted(times, last) - 1]
+    if (gaps := np.isnan(values)).any():
+        times, values = times[~gaps], values[~gaps]
     times, values = _without_repeats(times, values)
-    if len(times) < 2:
-        raise BadLine(0, f"a trace needs a {quantity.name} at two different times at least")
-    edges = np.append(times, 2 * times[-1] - times[-2])
-    edges -= times[0]
+    edges = np.append(times, end)
+    edges[0] = start  # rows without a value still count as time
+    edges -= start
     return edges, values
 
 
@@ -67,7 +75,8 @@ class _Numbers:
             try:
                 number = float(cell)
             except ValueError:
-                return quantity.parse(cell.strip())
+                plain = unicodedata.normalize("NFKC", cell)
+                return quantity.parse(cell.strip()) if plain == cell else read(plain)
             if number == 0 or (scale and 0 < number < _LARGEST):
                 return number * factor / divisor
             if not scale and number > 0:
@@ -111,7 +120,6 @@ def _read(
     time_of = Dates().seconds if dated else numbers.reader(TIME, clock.scale)
     value_of = numbers.reader(quantity, column.scale)
     times, values = array("d"), array("d")
-    lead = 0.0  # of the durations before the first value
     last, gaps, first_gap, doubted = 0.0, 0, 0, 0
     for number, cells in table.rows:
         try:
@@ -126,12 +134,9 @@ def _read(
             last = time
             if cells[value_at].strip().lower() in _NO_VALUE:
                 gaps, first_gap = gaps + 1, first_gap or number
-                if in_lengths and times:
-                    times[-1] += time
-                elif in_lengths:
-                    lead += time
-                continue
-            values.append(value_of(cells[value_at]))
+                values.append(math.nan)
+            else:
+                values.append(value_of(cells[value_at]))
             times.append(time)
         except ValueError as error:
             raise BadLine(number, str(error)) from None
@@ -139,9 +144,8 @@ def _read(
             doubted = number
     if numbers.doubt:
         _settle(numbers.doubt, doubted, table, warn)
-    if not values:
+    if gaps == len(values):
         raise BadLine(first_gap, f"no row has a {quantity.name}; check {quantity.name}_column")
-    times[0] += lead
     if gaps:
         rows = (
             f"line {first_gap} has" if gaps == 1 else f"{gaps:,} rows, from line {first_gap}, have"
