@@ -44,14 +44,33 @@ class Device:
         return Counters(*struct.unpack_from("Q4xI12xII", answer, start))
 
     def purge(self) -> int:
-        """Drop every packet that waits, and return how many there were."""
+        """Drop every packet that waits. Returns how many of them the kernel's drops leave out."""
         waiting = self.counters().packets
-        # tc has no such request, but the kernel resets any qdisc when this length changes.
+        # tc has no such request, but Linux 6 resets any qdisc when this length changes.
         self._length ^= 1
         body = struct.pack("BxHiII", 0, 0, self._index, 0, 0)
         body += netlink.attribute(_TXQLEN, struct.pack("I", self._length))
         netlink.ask(self._socket, netlink.message(_SETLINK, netlink.ACK, body))
-        return waiting
+        if not waiting or 2 * self.counters().packets <= waiting:
+            return waiting
+        self._renew_queue()
+        return 0
+
+    def _renew_queue(self) -> None:
+        """Put an empty copy in the place of the class's qdisc, whose packets count as dropped."""
+        query = netlink.message(_GETQDISC, netlink.ECHO, self._head(0, CLASS))
+        answer = netlink.ask(self._socket, query)
+        body = self._head(0, CLASS)
+        for kind, start, end in netlink.attributes(answer, 36):
+            if kind in (_KIND, _OPTIONS):
+                body += netlink.attribute(kind, answer[start:end])
+        try:
+            netlink.ask(self._socket, netlink.message(_NEWQDISC, _SET | netlink.EXCL, body))
+        except OSError as error:
+            raise RuntimeError(
+                f"this kernel cannot empty the qdisc of a link that goes down ({error.strerror}); "
+                "use one of the agent's queue laws there"
+            ) from None
 
     def shape(self, rate: float, burst: float) -> None:
         """Set the class to `rate` bytes/s. Unlike a tbf, it keeps its tokens and its queue."""
