@@ -10,6 +10,7 @@ import numpy as np
 
 from agents.agent import Agent
 from agents.clocks.base import Clock
+from agents.clocks.ration import Ration
 from agents.clocks.sampling import Sampling
 from agents.io.channel import Channel
 from agents.io.libc import libc
@@ -75,13 +76,15 @@ def drive(agents: list[Agent], channel: Channel) -> None:
     if agent.priority:
         _touch_memory()
     # Only while the clock runs: starting and ending are slow, and would stall another run's agents.
-    _claim_processor(agent)
+    real_time = _claim_processor(agent)
     channel.send(Ready())
     origin = channel.next()
     clock = agent.clock = RealClock(origin, agent.settings.dilation)
     time.sleep(max(0.0, origin - time.monotonic()))
-    sampling, wake = Sampling(agent), 0.0
+    sampling, ration, wake = Sampling(agent), Ration(), 0.0
     while sampling.next_end < math.inf:
+        if real_time and (owed := ration.owed(time.monotonic(), time.thread_time())):
+            time.sleep(owed)
         _sleep(agent, wake)
         now = clock.now()
         agent.note_late(wake, now)
@@ -97,15 +100,16 @@ def drive(agents: list[Agent], channel: Channel) -> None:
     channel.send(Finished(agent.dropped))
 
 
-def _claim_processor(agent: Agent) -> None:
+def _claim_processor(agent: Agent) -> bool:
+    """Returns whether the agent now has real-time priority."""
     libc.prctl(_PR_SET_TIMERSLACK, 1)
     kernel = tuple(int(part) for part in re.findall(r"\d+", os.uname().release)[:2])
     if agent.priority and agent.at_host and kernel < (6, 5):
         # There netem and htb wait for ksoftirqd, which a host's long rounds would starve.
         with contextlib.suppress(PermissionError):
             os.setpriority(os.PRIO_PROCESS, 0, -5)
-    elif agent.priority:
-        take_priority(agent.priority)
+        return False
+    return bool(agent.priority) and take_priority(agent.priority)
 
 
 def _touch_memory() -> None:

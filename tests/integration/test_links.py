@@ -44,10 +44,8 @@ def test_writing_the_same_rate_again_changes_nothing(fluidbed, path):
         {"at": f"{tenth / 10}s", "link": "core", "rate": f"{10_000_000 + tenth % 2}bit"}
         for tenth in range(1, 30)
     ]
-    scenario = path(
-        [cbr("12Mbit")], {"rate": "10Mbit", "buffer": "100p", "shaper": "htb"}, events=events
-    )
-    result = fluidbed.run(scenario)
+    core = {"rate": "10Mbit", "delay": "10ms", "buffer": "100p", "shaper": "htb"}
+    result = fluidbed.run(path([cbr("12Mbit")], core, events=events))
     assert result.metric("rate_changes", link="core", during=(1, 3)) >= 19
     assert 0.98 < result.metric("rate", link="core", during=(1, 3)) / 10e6 < 1.003  # refills add
     assert result.metric("queue", link="core", during=(1, 3)) == approx(100, abs=3)
