@@ -5,7 +5,7 @@ import socket
 import struct
 from collections.abc import Iterator
 
-REQUEST, ACK, ECHO, REPLACE, EXCL, CREATE = 0x1, 0x4, 0x8, 0x100, 0x200, 0x400
+REQUEST, ACK, ECHO, REPLACE, CREATE = 0x1, 0x4, 0x8, 0x100, 0x400
 NLMSG_ERROR = 2
 HEADER = struct.Struct("IHHII")
 

@@ -28,6 +28,7 @@ class Device:
     def __init__(self, sock: socket.socket, index: int) -> None:
         self._socket, self._index = sock, index
         self._length = 1000  # of the interface's own queue, which no qdisc of ours uses
+        self._queue = 2 * HANDLE
         self._query = netlink.message(_GETQDISC, netlink.ECHO, self._head(0, ROOT))
 
     def _head(self, handle: int, parent: int) -> bytes:
@@ -60,12 +61,13 @@ class Device:
         """Put an empty copy in the place of the class's qdisc, whose packets count as dropped."""
         query = netlink.message(_GETQDISC, netlink.ECHO, self._head(0, CLASS))
         answer = netlink.ask(self._socket, query)
-        body = self._head(0, CLASS)
+        self._queue ^= HANDLE  # under its old handle, it would only be changed
+        body = self._head(self._queue, CLASS)
         for kind, start, end in netlink.attributes(answer, 36):
             if kind in (_KIND, _OPTIONS):
                 body += netlink.attribute(kind, answer[start:end])
         try:
-            netlink.ask(self._socket, netlink.message(_NEWQDISC, _SET | netlink.EXCL, body))
+            netlink.ask(self._socket, netlink.message(_NEWQDISC, _SET, body))
         except OSError as error:
             raise RuntimeError(
                 f"this kernel cannot empty the qdisc of a link that goes down ({error.strerror}); "

@@ -9,6 +9,8 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
+from pytest import approx
+
 from testbed.results import read_result
 
 RETRIES = 60  # of a run whose own verdict says that the machine stalled
@@ -38,6 +40,14 @@ QUICK = (
     "sys.exit(run(sys.argv[1], sys.argv[2], report=False).exit_status)"
 )
 ROOTLESS = ["setpriv", "--bounding-set=-net_admin,-sys_admin,-sys_nice"]
+
+
+def assert_alike(real, exact, share):
+    """A slow machine's long rounds add a queue, which a valid run keeps within 5% of the RTT."""
+    assert real.metric("rate") == approx(exact.metric("rate"), rel=share)
+    assert real.metric("rtt") == approx(exact.metric("rtt"), rel=0.05)
+    paths = [each.metric("rtt") - each.metric("queue_delay", link="core") for each in (real, exact)]
+    assert paths[0] == approx(paths[1], rel=share)
 
 
 class Run:

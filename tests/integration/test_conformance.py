@@ -13,10 +13,17 @@ def test_the_virtual_clock(fluidbed, name):
     assert failures(BATCHES[name], from_result(result)) == []
 
 
+def parts(name, most=3):
+    """Each link costs the router time, so a slow machine can run only a few together."""
+    batch, rows = BATCHES[name], list(BATCHES[name].rows.items())
+    for first in range(0, len(rows), most):
+        part = batch._replace(rows=dict(rows[first : first + most]))
+        yield pytest.param(part, id=f"{name} {first + 1}")
+
+
 @pytest.mark.parametrize("shaper", ["agent", "htb"])
-@pytest.mark.parametrize("name", BATCHES)
-def test_a_shaper_behind_the_delay_line(fluidbed, tmp_path, name, shaper):
-    batch = BATCHES[name]
+@pytest.mark.parametrize("batch", [part for name in BATCHES for part in parts(name)])
+def test_a_shaper_behind_the_delay_line(fluidbed, tmp_path, batch, shaper):
     links = scenario(batch, shaper, delay_backend="nfqueue")
     result = run(links, tmp_path, report=False) if batch.beyond_real_time else fluidbed.run(links)
     assert result.status == "complete"

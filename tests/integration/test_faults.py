@@ -16,7 +16,7 @@ from pytest import approx
 
 from testbed.report import report
 from testbed.results import read_result
-from tests.integration.runs import RETRIES, ROOTLESS
+from tests.integration.runs import RETRIES, ROOTLESS, assert_alike
 
 KILLS = int(os.environ.get("FLUIDBED_KILLS", "9"))
 HOG = """
@@ -296,5 +296,4 @@ def test_an_unprivileged_user_gets_roots_results(fluidbed):
         assert real.valid and virtual.valid
         for table in ("flows.csv", "links.csv"):
             assert (virtual.path / table).read_bytes() == (roots.path / table).read_bytes()
-        for metric in ("rate", "rtt"):
-            assert real.metric(metric) == approx(roots.metric(metric), rel=0.03)
+        assert_alike(real, roots, 0.03)

@@ -9,6 +9,7 @@ from pytest import approx
 from scapy.layers.inet import IP, TCP, UDP
 
 from agents.dissector import Data
+from tests.integration.runs import assert_alike
 
 PRICED = {"rate": "16Mbit", "buffer": "500p", "aqm": {"law": "virtual-delay"}}
 PRIMAL_DUAL = {"law": "primal-dual", "K": 30}
@@ -184,7 +185,6 @@ def test_neither_dilation_nor_the_clock_changes_a_result(fluidbed, path):
     # x = K / q at rest, and the two flows share 95% of 2,000 packets/s.
     assert exact.metric("price", link="core") == approx(30 / 950, rel=0.03)
     for other in others:
-        for metric in ("rate", "rtt"):
-            assert other.metric(metric) == approx(exact.metric(metric), rel=0.02)
+        assert_alike(other, exact, 0.02)
         price = other.metric("price", link="core")
         assert price == approx(exact.metric("price", link="core"), rel=0.05)

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.long
+
 K, FLOWS, PACKETS = 10, 2, 400
 NEEDED = {"veth", "sch_htb", "sch_netem", "nf_tables", "nfnetlink_queue", "xt_NFQUEUE"}
 

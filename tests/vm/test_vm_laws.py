@@ -4,6 +4,8 @@ from functools import cache
 
 import pytest
 
+pytestmark = pytest.mark.long
+
 K, REST = 10, (5, 9)  # the queue is still filling at 4 s
 DELAY_LAW = {"law": "queueing-delay", "K": K, "beta": 1.6, "base_rtt": "true"}
 PATHS = {

@@ -8,6 +8,8 @@ import pytest
 
 from tests.conformance import BATCHES, failures, from_result, scenario
 
+pytestmark = pytest.mark.long
+
 ROWS = [
     ("rates", ["64 kbit/s", "an RTT of 1 s", "three links in a line", "an access link"]),
     ("impairments", ["loss", "a new rate and delay"]),

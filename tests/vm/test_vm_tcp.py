@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.long
+
 # 400 ms when full. The guest is slow, and the burst lets htb make up for its late timers.
 LINK = {"rate": "4Mbit", "delay": "20ms", "buffer": "200p", "burst": "4kB"}
 RENO = {"count": 4, "source": {"law": "tcp", "cc": "reno", "ecn": True}}
