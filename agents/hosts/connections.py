@@ -5,6 +5,7 @@ import os
 import socket
 import struct
 from collections.abc import Generator, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 from agents.hosts.tcp_info import TcpInfo, parse
@@ -15,6 +16,7 @@ _NETLINK_SOCK_DIAG, _TCPDIAG_GETSOCK, _DUMP, _DONE = 4, 18, 0x300, 3
 _INFO = 2  # the attribute that holds a tcp_info
 _CLOSINGS = 0b101  # the groups that hear of IPv4 and IPv6 connections as they are destroyed
 _OPEN = 0xFFF & ~(1 << 3 | 1 << 6 | 1 << 10)  # not SYN_RECV, TIME_WAIT or LISTEN
+_MOST_KNOWN = 200_000  # in case word of their closing was lost, the longest unseen are forgotten
 _MESSAGE = struct.Struct("=B7x16s16s4xQ20x")  # struct inet_diag_msg
 
 
@@ -35,17 +37,18 @@ class Connections:
         self._closings.bind((0, _CLOSINGS))
         self._closings.setblocking(False)
         self._known: dict[int, TcpInfo] = {}  # by the socket's cookie
-        self._gone: dict[int, TcpInfo] = {}
 
     def look(self) -> list[Connection]:
         """Those that are open, and those that have closed since the last look."""
-        # The kernel tells of a closing a little after the connection has left its tables.
-        known, found, now = self._gone | self._known, [], {}
-        for cookie, local, remote, info in (*self._open(), *self._closed()):
-            found.append(Connection(local, remote, info, known.get(cookie, TcpInfo())))
-            known[cookie] = now[cookie] = info
-        self._gone = {cookie: info for cookie, info in self._known.items() if cookie not in now}
-        self._known = now
+        known, found = self._known, []
+        for cookie, local, remote, info in self._open():
+            found.append(Connection(local, remote, info, known.pop(cookie, TcpInfo())))
+            known[cookie] = info
+        # One that was reset leaves the tables at once, but closes only when its program says so.
+        for cookie, local, remote, info in self._closed():
+            found.append(Connection(local, remote, info, known.pop(cookie, TcpInfo())))
+        for cookie in list(islice(known, max(0, len(known) - _MOST_KNOWN))):
+            del known[cookie]
         return found
 
     def _open(self) -> Iterator[tuple[int, int, int, TcpInfo]]:

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from pytest import approx
 
+from agents.hosts.connections import Connections
 from agents.hosts.tcp_info import FlowError, require_ecn, tcp_info
 from testbed.api import network, read_result
 from testbed.errors import BadInput, MachineLacks
@@ -94,3 +95,23 @@ def test_a_connection_that_opened_without_ecn_is_found_out(request, fluidbed, pa
     with pytest.raises(FlowError, match='"g" need ECN'):
         require_ecn(tcp_info(plain), "g", "reno")
     server.close()
+
+
+def test_a_connection_that_is_closed_long_after_its_reset_counts_once(request, fluidbed, path):
+    if not as_root(request):
+        return
+    with fluidbed.network(path()).inside("a"):
+        connections = Connections()
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            client = socket.create_connection(server.getsockname())
+            client.sendall(b"unread, so closing resets the connection")
+            looks = [connections.look()]
+            server.accept()[0].close()
+    for look in range(10):
+        if look == 5:
+            client.close()
+        time.sleep(0.1)
+        looks.append(connections.look())
+    seen = [each for look in looks for each in look]
+    assert any(looks[6:])
+    assert sum(each.info.segments_out - each.before.segments_out for each in seen) == 1
