@@ -66,7 +66,7 @@ def test_a_burst_after_idleness_is_spaced_at_the_links_rate(fluidbed, path, capt
     [(1e5, 128, "htb"), (3e6, 1000, "htb"), (3e8, 9000, "htb"), (2e7, 1000, "agent")],
 )
 def test_a_rate_is_delivered_within_one_percent(fluidbed, path, rate, size, shaper):
-    core = {"rate": f"{rate:.0f}bit", "shaper": shaper}
+    core = {"rate": f"{rate:.0f}bit", "delay": "20ms", "shaper": shaper}
     scenario = path([cbr(f"{1.5 * rate:.0f}bit")], core, packet_size=f"{size}B", duration="4s")
     assert fluidbed.run(scenario).metric("rate", during=(0.5, 4)) == approx(rate, rel=0.01)
 

@@ -95,20 +95,20 @@ def test_the_primal_law_is_calm_inside_its_bound_under_any_price_function(fluidb
 
 
 def test_dba_saves_capacity_under_kernel_reno_at_no_cost(fluidbed):
-    """Gan's experiment at a quarter of its load, so four times the delay is the same queue."""
-    short = {"links.core.rate": "7.5Mbit", "flows.always.access.rate": "250kbit", "expect": "[]"}
+    """Gan's experiment at an eighth of its load, so eight times the delay is the same queue."""
+    short = {"links.core.rate": "3.75Mbit", "flows.always.access.rate": "125kbit", "expect": "[]"}
     short |= {"flows.always.access.buffer": "100p", "duration": "12s"}
-    levels = json.dumps([f"{half / 2}Mbit" for half in range(1, 16)])
-    slow = short | {"links.core.capacity.target_delay": "4ms"}
+    levels = json.dumps([f"{quarter / 4}Mbit" for quarter in range(1, 16)])
+    slow = short | {"links.core.capacity.target_delay": "8ms"}
     smooth, steps = (
-        fluidbed.run("gan-50ms", slow | {"links.core.capacity.min": "0.5Mbit"}),
+        fluidbed.run("gan-50ms", slow | {"links.core.capacity.min": "0.25Mbit"}),
         fluidbed.run("gan-50ms-discrete", slow | {"links.core.capacity.levels": levels}),
     )
-    rate = 20 * 250e3
+    rate = 20 * 125e3
     for result in smooth, steps:
         assert result.metric("rate", link="core") == approx(rate, rel=0.02)
     assert smooth.metric("capacity", link="core") == approx(rate, rel=0.1)
-    assert steps.metric("capacity", link="core") < 7e6
+    assert steps.metric("capacity", link="core") < 3.5e6
 
 
 def test_dba_decays_in_50_s_keeps_to_its_levels_and_compares(fluidbed, path):
