@@ -20,6 +20,7 @@ class Counters(NamedTuple):
     drops: int
     packets: int  # waiting
     backlog: int  # bytes waiting
+    sent_packets: int = 0
 
 
 class Device:
@@ -42,20 +43,22 @@ class Device:
     def counters(self) -> Counters:
         answer = netlink.ask(self._socket, self._query)
         start = next(start for kind, start, _ in netlink.attributes(answer, 36) if kind == _STATS)
-        return Counters(*struct.unpack_from("Q4xI12xII", answer, start))
+        sent, sent_packets, *rest = struct.unpack_from("QII12xII", answer, start)
+        return Counters._make((sent, *rest, sent_packets))
 
     def purge(self) -> int:
         """Drop every packet that waits. Returns how many of them the kernel's drops leave out."""
-        waiting = self.counters().packets
+        before = self.counters()
         # tc has no such request, but Linux 6 resets any qdisc when this length changes.
         self._length ^= 1
         body = struct.pack("BxHiII", 0, 0, self._index, 0, 0)
         body += netlink.attribute(_TXQLEN, struct.pack("I", self._length))
         netlink.ask(self._socket, netlink.message(_SETLINK, netlink.ACK, body))
-        if not waiting or 2 * self.counters().packets <= waiting:
-            return waiting
-        self._renew_queue()
-        return 0
+        after = self.counters()
+        if after.packets:
+            self._renew_queue()
+        left = (after.sent_packets + after.drops - before.sent_packets - before.drops) & _U32
+        return max(before.packets - left - after.packets, 0)
 
     def _renew_queue(self) -> None:
         """Put an empty copy in the place of the class's qdisc, whose packets count as dropped."""
