@@ -27,7 +27,7 @@ class Codel(PacketAqm):
 
     def dequeue(self, state: State, link: Egress) -> Packet | None:
         packet, too_long = self._take(state, link)
-        if too_long and not state.dropping:
+        if packet and too_long and not state.dropping:
             # Soon after a spell of dropping, take up the rate that ended it.
             added = state.count - state.last
             recent = link.now - state.drop_next < 16 * self.interval
@@ -38,7 +38,7 @@ class Codel(PacketAqm):
                 return packet
             link.drop(packet)
             return self._take(state, link)[0]
-        while too_long and link.now >= state.drop_next:
+        while packet and too_long and link.now >= state.drop_next:
             state.count += 1
             if not (marked := link.mark(packet)):
                 link.drop(packet)
@@ -50,12 +50,12 @@ class Codel(PacketAqm):
         state.dropping = too_long
         return packet
 
-    def _take(self, state: State, link: Egress) -> tuple[Packet, bool]:
+    def _take(self, state: State, link: Egress) -> tuple[Packet | None, bool]:
         """The next packet, and whether the delay has been over the target for an interval."""
-        packet = state.queue.take()
-        # A queue of one packet is no standing queue, however slow the link.
-        short = not state.queue.bytes or link.bytes - packet.size <= link.packet_size
-        if short or link.now - packet.arrival < self.target:
+        packet = state.queue.take() if state.queue.bytes else None
+        # One packet in all of a link's queues is no standing queue, however slow the link.
+        short = packet and link.bytes - packet.size <= link.packet_size
+        if not packet or short or link.now - packet.arrival < self.target:
             state.first_above = math.inf
         elif state.first_above == math.inf:
             state.first_above = link.now + self.interval

@@ -47,7 +47,7 @@ class FqCodel(Codel):
             if flow.credit <= 0:
                 flow.credit += self.quantum
                 state.old.append(turn.popleft())
-            elif flow.queue.bytes and (packet := super().dequeue(flow, link)):
+            elif packet := super().dequeue(flow, link):
                 flow.credit -= packet.size
                 if self.ce_threshold is not None and link.now - packet.arrival > self.ce_threshold:
                     link.mark(packet)

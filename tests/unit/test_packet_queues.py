@@ -136,6 +136,13 @@ def test_fq_codel_makes_room_at_the_head_of_the_longest_queue():
     assert link.dropped[ID].tolist() == [1]
 
 
+def test_fq_codel_signals_when_many_flows_wait_with_a_packet_each():
+    # As in Linux, the backlog that spares a packet is the link's and not the flow's.
+    times = np.concatenate([np.zeros(10), np.arange(1, 400) * 0.001])
+    marked = Link(FqCodel(), times, ecn=2, flows=np.arange(len(times)) % 20).marked
+    assert 0.105 <= marked[TIME, 0] <= 0.14
+
+
 def test_fq_codel_signals_only_to_the_flow_that_queues():
     times = np.concatenate([np.zeros(400), np.arange(1, 40) * 0.01])
     link = Link(FqCodel(), times, flows=[1] * 400 + [2] * 39)

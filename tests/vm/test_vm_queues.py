@@ -7,7 +7,7 @@ CUBIC = {"count": 3, "source": {"law": "tcp", "cc": "cubic"}}
 KERNEL = {
     "codel": "codel target 5ms interval 100ms noecn",
     "pie": "pie target 15ms tupdate 15ms noecn",
-    "fq-codel": "fq_codel target 5ms interval 100ms quantum 1000 noecn",
+    "fq-codel": "fq_codel target 5ms interval 100ms quantum 1514 noecn",
 }
 SETTLED = (5, 25)
 
