@@ -78,8 +78,9 @@ class VirtualClock(Clock):
                 return
             time.sleep(WAIT)
         raise PacketsLost(
-            f"the kernel lost {self._moving} packets at {self.time:g} s; "
-            "raise net.core.netdev_max_backlog and net.core.rmem_max"
+            f"the kernel lost {self._moving} packets at {self.time:g} s; raise "
+            "net.core.netdev_max_backlog and net.core.rmem_max, or on Linux 7 keep a link's delay "
+            "and buffer under 65,536 packets in each direction"
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.hosts.ledger import UNKNOWN_RTT
 from agents.hosts.scoreboard import Entry, Scoreboard
-from agents.hosts.source import MOST, Source
+from agents.hosts.source import LONGEST_HOLD, MOST, Source
 from agents.laws.ack import Ack, AckLaw
 from agents.laws.base import LawError, State
 
@@ -62,7 +62,7 @@ class AckSource(Source):
         window, rate = steer(self.law, lambda: method(state, ack), state, rtt)
         self._windows[slot] = window
         self._pacer.rate[self.flows.start + slot] = rate
-        held = min(window / rtt, rate) * self._held_for if ack.smooth_rtt else 0.0
+        held = min(window / rtt, rate) * min(self._held_for, LONGEST_HOLD * ack.smooth_rtt)
         self._pacer.limit[self.flows.start + slot] = max(window + held, 1.0)
 
     def _update(self, now: float) -> tuple[Any, Any]:

@@ -33,7 +33,7 @@ class Pacer:
         self._dither, self._slack, self._most = dither, slack, most
         self._burst = np.ones(n)
         self._rng = np.random.default_rng([seed, 3])
-        self._room = np.zeros(n)
+        self._room, self._last_rate = np.zeros((2, n))
 
     def earn(self, dt: float) -> None:
         self.credit += self.rate * dt
@@ -45,6 +45,8 @@ class Pacer:
         spilt = credit - depth
         if np.count_nonzero(spilt > 0):
             # Credit that piles up behind a full window is no fault of the machine's.
+            # Nor is credit that was earned at a higher rate, and that the law has taken back.
+            spilt -= np.maximum(self._last_rate - rate, 0) * (self._slack + dt)
             free = np.minimum(spilt, np.minimum(self._room, room) - depth)
             self.unsent += float(np.maximum(free, 0).sum())
             np.minimum(credit, depth, out=credit)
@@ -56,7 +58,7 @@ class Pacer:
             counts = np.diff(np.minimum(ends, most), prepend=0)
         credit -= counts
         self._burst = burst - counts
-        self._room = room - counts
+        self._room, self._last_rate[:] = room - counts, rate
         return counts
 
     def wait(self) -> float:

@@ -17,6 +17,7 @@ from agents.spec import FlowGroup, Settings
 MOST = 1e9  # packets or packets/s; keeps a runaway law's arithmetic finite
 # The mean rounds that an ACK waits at both ends.
 ROUNDS_HELD = 1.25
+LONGEST_HOLD = 10  # RTTs of that wait, so that a window still limits a flow whose RTT is near zero
 
 
 class Source:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.hosts.source import MOST, Source
+from agents.hosts.source import LONGEST_HOLD, MOST, Source
 from agents.laws.base import Array, Feedback, LawError, State, advance, usable
 
 RATE_HEADROOM, LEAST_IN_FLIGHT = 2.0, 4  # a rate law may have this many RTTs' worth in flight
@@ -105,7 +105,8 @@ class TimedSource(Source):
         value = np.minimum(getattr(self._state, self.law.control), MOST)
         if self.law.paces:
             rate = np.minimum(self._state.pacing_rate, MOST)
-            limit = np.maximum(value + np.minimum(value / rtt, rate) * self._held_for, 1.0)
+            hold = np.minimum(self._held_for, LONGEST_HOLD * rtt)
+            limit = np.maximum(value + np.minimum(value / rtt, rate) * hold, 1.0)
         elif self.law.control == "window":
             # The limit must not keep a flow from sending its window in an RTT, or every price
             # comes out low. So pacing alone carries out a decrease, over an RTT, and packets
@@ -113,7 +114,8 @@ class TimedSource(Source):
             rate = value / rtt
             fading = np.maximum(self._allowed - value, 0.0) * np.exp((self._steered - now) / rtt)
             self._allowed, self._steered = value + fading, now
-            limit = np.ceil(self._allowed + np.maximum(rate * self._paced_hold - LEAST_HELD, 0.0))
+            hold = np.minimum(self._paced_hold, LONGEST_HOLD * rtt)
+            limit = np.ceil(self._allowed + np.maximum(rate * hold - LEAST_HELD, 0.0))
         elif self.responsive:
             rate, limit = value, np.maximum(RATE_HEADROOM * value * rtt, LEAST_IN_FLIGHT)
         else:

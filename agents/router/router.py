@@ -84,6 +84,8 @@ class Router(Agent):
                     self._pass_on(direction, packets)
         if self._leaving:
             self._release(now)
+        if self._verdicts.discarded:
+            self._verdicts.make_room()
         lateness.count_stall_drops(until, self.health)
         due = min([each.next_due for each in self._directions], default=math.inf)
         due = min(due - lateness.overhead, now + self._longest_sleep)

@@ -1,5 +1,7 @@
 """Tells the kernel what to do with the packets that it holds."""
 
+import math
+
 import numpy as np
 
 from agents import wire
@@ -8,6 +10,7 @@ from agents.io.batch import Ints
 from agents.router.packets import ECN, HOP, ID, TIME, Packets, split
 
 LONGEST_KEPT = 1.0  # scenario seconds
+MOST_KEPT, MOST_BATCHES = 16_384, 16  # Linux 7 holds only 65,536 packets in a queue
 FEW = 16  # verdicts, which cost less than looking for runs among them
 
 
@@ -29,6 +32,12 @@ class Verdicts:
             self._newest[packets[HOP].astype(np.intp)] = packets[ID]
             self.drop(packets.item(TIME, -1) - LONGEST_KEPT)
         self._send(packets, packets[ECN] == wire.CE)
+
+    def make_room(self) -> None:
+        """Where nothing leaves, as on a link that is down, nothing overtakes the discarded."""
+        kept = self.discarded
+        if len(kept) > MOST_BATCHES or sum(each.shape[1] for each in kept) > MOST_KEPT:
+            self.drop(math.inf)
 
     def drop(self, before: float) -> None:
         """Drop the discarded packets that have been overtaken, or were due before some time."""

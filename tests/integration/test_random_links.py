@@ -14,6 +14,8 @@ from testbed.run.runner import record
 from topologies import Scenario, ScenarioError
 
 SCENARIOS = int(os.environ.get("FLUIDBED_SCENARIOS", "10"))
+# A rate that falls abruptly, an RTT of zero, and a short htb queue on a link that goes down.
+HARD = {151, 181, 192}
 DURATION = 0.8
 
 
@@ -97,7 +99,7 @@ def traces(tmp_path):
     return {name: str(tmp_path / name) for name in texts}
 
 
-@pytest.mark.parametrize("seed", range(SCENARIOS))
+@pytest.mark.parametrize("seed", sorted({*range(SCENARIOS), *HARD}))
 def test_a_random_scenario_runs_with_its_packets_balanced(seed, traces, tmp_path):
     plan = accepted_plan(seed, traces)
     result = read_result(record(plan, tmp_path / "run", None, lambda text: None).path)

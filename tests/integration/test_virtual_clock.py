@@ -76,6 +76,20 @@ def test_a_rack_is_measured_to_the_microsecond(fluidbed, path):
     assert fluidbed.run(scenario).metric("rtt") == approx(100e-6 + sending, abs=1e-6)
 
 
+def test_more_drops_than_a_kernel_queue_holds_are_all_counted(fluidbed, path):
+    flows = [{"source": {"law": "cbr", "rate": "100000pps"}}]
+    link = {"rate": "1Gbit", "delay": "1ms", "loss": "100%"}
+    result = fluidbed.run(path(flows, link, duration="1s", sample="1s", clock="virtual"))
+    assert result.links.drops.sum() == approx(99_900, abs=2)
+
+
+def test_a_window_limits_a_flow_whose_rtt_is_zero(fluidbed, path):
+    link = {"name": "core", "rate": "3Mbit", "burst": "50kB"}
+    events = [{"at": "20ms", "link": "core", "up": False}]
+    scenario = path([{"source": "tcp-like"}], link, events=events, duration="0.1s", clock="virtual")
+    assert fluidbed.run(scenario).run["evidence"]["balance"]["sent"] < 300
+
+
 @pytest.mark.parametrize("source", ['"tcp"', '{ law = "command", run = ["true"] }'])
 def test_what_follows_the_kernels_clock_is_refused(start, source):
     run = start(top=VIRTUAL, source=source, cli=True)

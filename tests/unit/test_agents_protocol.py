@@ -160,6 +160,15 @@ def test_only_the_machines_share_of_a_pause_is_unsent(room, unsent):
     assert pacer.unsent == approx(unsent)
 
 
+def test_credit_that_a_law_takes_back_is_not_unsent():
+    pacer = a_pacer(1, slack=0.01)
+    pacer.rate[:], pacer.credit[:] = 10_000, 100
+    paced(pacer, 0.001)
+    pacer.rate[:] = 100
+    paced(pacer, 0.001)
+    assert pacer.unsent == 0
+
+
 def test_a_slow_flow_catches_up_no_faster_than_a_fast_one():
     pacer = a_pacer(1, slack=0.1)
     pacer.rate[:], pacer.credit[:] = 1100, 100
