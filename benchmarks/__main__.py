@@ -14,6 +14,7 @@ SECTIONS = {
     "closed_loop": "The highest valid closed-loop rate",
     "kernel_tcp": "The highest valid rate of four CUBIC flows",
     "virtual": "The speed of the virtual clock",
+    "clocks": "The real clock against the virtual one",
     "sweep": "A virtual sweep on every core",
     "packet_queues": "Per-packet queue laws at 100 Mbit/s",
     "senders": "The UDP senders beside the kernel's",
