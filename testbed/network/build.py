@@ -11,6 +11,7 @@ from agents.io.tc import Device
 from testbed.errors import MachineLacks
 from testbed.network import backends, routes, rules, system
 from testbed.network.addresses import Layout
+from testbed.network.receive_buffers import receive_buffers
 from testbed.network.requests import attrs, request
 from testbed.network.shaping import add_shaper
 from testbed.network.wiring import WIRE, Hook, Port, Wiring
@@ -41,7 +42,6 @@ _SETTINGS: dict[str, object] = {
     "ipv4/tcp_ecn": 2,  # when the route, or the other side, asks
     "ipv4/tcp_ecn_fallback": 0,
     "ipv4/tcp_no_metrics_save": 1,
-    "ipv4/tcp_rmem": f"4096 {1 << 28} {_BUFFER_LIMIT}",  # autotuning lags behind a growing queue
     "ipv4/tcp_wmem": f"4096 {1 << 20} {_BUFFER_LIMIT}",
 }
 
@@ -85,7 +85,7 @@ class Network:
         self._family = socket.AF_INET6 if plan.ipv6 else socket.AF_INET
         # Checksums cost a tenth of a packet's time, and only a capture or a guest can see them.
         self._inspected = guests or any(link.capture for link in plan.directions)
-        self._tables = tables
+        self._tables, self._receive_buffers = tables, receive_buffers(plan, guests=guests)
         try:
             self.has_netem = _has_netem(plan)
             self.backends = backends.choose(plan, has_netem=self.has_netem, guests=guests)
@@ -118,8 +118,11 @@ class Network:
         plan, wiring = self.plan, self.wiring
         self.namespaces |= {node: namespace.create() for node in plan.nodes}
         for node in self.namespaces:
+            own: dict[str, object] = {"ipv6/conf/default/disable_ipv6": int(not plan.ipv6)}
+            if node is not WIRE:
+                own["ipv4/tcp_rmem"] = f"4096 {self._receive_buffers[node]} {_BUFFER_LIMIT}"
             with self.inside(node):
-                system.configure(_SETTINGS | {"ipv6/conf/default/disable_ipv6": int(not plan.ipv6)})
+                system.configure(_SETTINGS | own)
                 self._sockets[node] = netlink.connect(socket.NETLINK_ROUTE)
         ports: dict[str | None, list[Port]] = defaultdict(list)
         for pair in wiring.pairs:

@@ -16,13 +16,18 @@ LEAST_REAL_TICK, LEAST_VIRTUAL_TICK, LONGEST_TICK = 0.0002, 2e-6, 0.005
 MOST_A_TICK = 250  # packets; with so many, a round's fixed cost no longer matters
 
 
+def sharing(group: Group) -> float:
+    """One of its flows may plausibly take one part in so many of a link: a few times its share."""
+    return 1 if group.arrivals else max(1, group.count / 4)
+
+
 def peak_rate(plan: Plan, group: Group) -> float:
-    """The bit/s that one flow may plausibly reach: a few times its share of its slowest link."""
-    sharing = 1 if group.arrivals else max(1, group.count / 4)
+    """The bit/s that one flow may plausibly reach on its slowest link."""
+    parts = sharing(group)
 
     def peak(phase: Phase) -> float:
         links = (phase.directions[index] for index in group.route)
-        rates = (link.rate / (1 if link.access_of else sharing) for link in links if link.rate)
+        rates = (link.rate / (1 if link.access_of else parts) for link in links if link.rate)
         return min(rates, default=UNSHAPED_RATE)
 
     return max(map(peak, plan.phases))

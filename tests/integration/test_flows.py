@@ -76,6 +76,14 @@ def test_hundreds_of_tcp_flows_fill_a_link(fluidbed, path):
     assert result.metric("total_rate", during=(1, 5)) == approx(30e6, rel=0.1)
 
 
+def test_tcp_acknowledges_every_second_segment(fluidbed, path):
+    """RFC 1122's delayed ACKs, of 52 bytes each. Those that follow a loss are not delayed."""
+    link = {"rate": "8Mbit", "delay": "10ms", "buffer": "40p"}
+    result = fluidbed.run(path([{"source": {"law": "tcp", "cc": "reno"}}], link, duration="4s"))
+    data, acks = (result.metric("rate", link=name) for name in ("core", "core:reverse"))
+    assert 0.48 < (acks / 52) / (data / 1000) < 0.65
+
+
 def test_socket_buffers_do_not_limit_a_long_fat_flow(fluidbed, path):
     core = {"rate": "400Mbit", "buffer": "4bdp"}
     scenario = path(
