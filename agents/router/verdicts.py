@@ -11,7 +11,7 @@ from agents.router.packets import ECN, HOP, ID, TIME, Packets, split
 
 LONGEST_KEPT = 1.0  # scenario seconds
 MOST_KEPT, MOST_BATCHES = 16_384, 16  # Linux 7 holds only 65,536 packets in a queue
-FEW = 16  # verdicts, which cost less than looking for runs among them
+FEW = 48  # verdicts, which cost less than looking for runs among them
 
 
 class Verdicts:
