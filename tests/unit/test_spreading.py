@@ -61,7 +61,7 @@ def test_verdicts_in_runs_give_each_packet_its_own_fate_in_order(seed):
         at = draw.randrange(900)
         wanted.insert(at + draw.randrange(60), wanted.pop(at))
     verdicts = Verdicts(SimpleNamespace(socket_of=np.zeros(2, np.intp), answer=answer))
-    for part in np.array_split(np.array(wanted), 25):
+    for part in np.array_split(np.array(wanted), 20):
         packets = np.zeros((nfqueue.FIELDS, len(part)))
         packets[HOP], packets[ID], packets[ECN] = part[:, 0], part[:, 1], part[:, 2] * wire.CE
         verdicts.let_go(packets)
