@@ -1,7 +1,11 @@
-"""The UDP senders beside the kernel's own Reno, CUBIC and BBR, each on a link of its own."""
+"""The UDP senders beside the kernel's own Reno, CUBIC and BBR, each on a link of its own.
+
+Ours run on the virtual clock, where they stand in for the kernel's.
+"""
 
 import itertools
 import statistics
+from collections.abc import Callable
 from typing import Any
 
 from benchmarks.common import Paths, apart, running, verdict
@@ -9,6 +13,7 @@ from benchmarks.common import Paths, apart, running, verdict
 RATE_MBIT, SECONDS, SETTLED = 3, 100, 10
 # RTT in ms, buffer in BDPs, and random loss
 GRID = list(itertools.product((40, 120), (0.5, 2), (0, 0.01)))
+CONTEST_BDPS = 0.5, 16
 ALLOWED = {"reno": 0.15, "cubic": 0.15, "bbr": 0.10}
 
 
@@ -26,20 +31,24 @@ def source(cc: str, side: str) -> dict[str, Any]:
     return {"source": {"law": "tcp", "cc": cc} if side == "kernel" else {"law": f"udp-{cc}"}}
 
 
-def rates(paths: Paths) -> dict[str, float]:
-    """Each group's Mbit/s, from one run in real time."""
-    with running(apart(paths, SECONDS), retry=2) as result:
-        print(verdict(result))
-        return {
-            name + tag: result.metric("rate", flows=name + tag, during=(SETTLED, SECONDS)) / 1e6
-            for name, (_, groups) in paths.items()
-            for tag in groups
-        }
+def rates(paths_of: Callable[[str], Paths]) -> dict[str, float]:
+    """Each group's Mbit/s, from one run of each side."""
+    found = {}
+    for side, clock in ("kernel", "real"), ("udp", "virtual"):
+        paths = paths_of(side)
+        with running(apart(paths, SECONDS, clock), retry=1) as result:
+            print(f"{side}: {verdict(result)}", flush=True)
+            for name in (name + tag for name, (_, groups) in paths.items() for tag in groups):
+                found[name] = result.metric("rate", flows=name, during=(SETTLED, SECONDS)) / 1e6
+    return found
 
 
 def alone(cc: str) -> None:
-    cells = itertools.product(range(len(GRID)), ("kernel", "udp"))
-    found = rates({f"{side}{i}": (link(*GRID[i]), {"": source(cc, side)}) for i, side in cells})
+    found = rates(
+        lambda side: {
+            f"{side}{i}": (link(*cell), {"": source(cc, side)}) for i, cell in enumerate(GRID)
+        }
+    )
     errors = []
     for i, (rtt, bdps, loss) in enumerate(GRID):
         kernel, ours = found[f"kernel{i}"], found[f"udp{i}"]
@@ -55,17 +64,16 @@ def alone(cc: str) -> None:
 
 
 def contest() -> None:
-    cells = list(itertools.product((0.5, 16), ("kernel", "udp")))
     found = rates(
-        {
+        lambda side: {
             f"{side}{bdps}": (
                 link(40, bdps, mbit=10),
                 {cc: source(cc, side) for cc in ("bbr", "cubic")},
             )
-            for bdps, side in cells
+            for bdps in CONTEST_BDPS
         }
     )
-    for bdps, side in cells:
+    for bdps, side in itertools.product(CONTEST_BDPS, ("kernel", "udp")):
         bbr, cubic = (found[f"{side}{bdps}{cc}"] for cc in ("bbr", "cubic"))
         print(f"{side:6} buffer {bdps:3} BDP: BBR {bbr:.2f} against CUBIC {cubic:.2f} Mbit/s")
 
