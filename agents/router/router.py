@@ -17,7 +17,7 @@ from agents.spec import RouterSpec, Settings
 # Real seconds.
 LONGEST_READ_GAP = 0.002
 HEARTBEAT = 0.004  # a pause of the machine delays netem, and only a late agent can show it
-BUSY = 0.35  # of its time
+BUSY = 0.6  # of its time
 OUT = -1  # in place of a direction: back to the kernel
 
 

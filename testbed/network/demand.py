@@ -110,5 +110,5 @@ def slots(plan: Plan) -> tuple[float, float]:
     if plan.clock == "virtual":
         return 0.0, 0.0
     rate, longest = packet_rate(plan) / plan.dilation, tick(plan)
-    usual = 0.0001 if rate < 1_000 else 0.00025 if rate < 5_000 else math.inf
+    usual = 0.0001 if rate < 1_000 else 0.00025 if rate < HEAVY else math.inf
     return min(longest / 2, usual / plan.dilation), longest
