@@ -101,7 +101,7 @@ def figures(phase: Table, result: Result) -> Iterator[Figure]:
         # A price near zero has no relative error to speak of, and equal links share theirs freely.
         if (link["price"] or 0) > 0.2 * highest and phase["stability"]["routing_gain"]:
             error = result.metric("price", link=name) / link["price"] - 1
-            yield Figure(f"price of {name}", error, PRICE, 0)
+            yield Figure(f"price of {name}", error, PRICE, link.get("known_price_error", 0))
         if link["rate_bps"] > 0.5 * link["capacity_bps"] and phase["stability"]["guaranteed"]:
             yield Figure(f"swing of {name}", result.metric("oscillation", link=name), SWING, 0)
             yield Figure(f"drops of {name}", result.metric("drops", link=name), 0, 0)

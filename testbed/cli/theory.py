@@ -82,7 +82,7 @@ def _figures(what: str, entries: dict[str, Any], columns: dict[str, tuple[str, s
 
 
 def _cell(entry: dict[str, Any], key: str, unit: str) -> str:
-    rough = key == "rate_bps" and entry.get("known_error")
+    rough = entry.get({"rate_bps": "known_error", "price": "known_price_error"}.get(key, ""))
     return show(entry.get(key), unit) + (f" ± {rough:.0%}" if rough else "")
 
 

@@ -18,7 +18,11 @@ from testbed.results.subject import Subject
 NOT_STORED = "the folder holds no prediction"
 OF_LINKS = ("rate", "capacity", "queue", "price", "mark_prob")
 OF_FLOWS = ("rate", "total_rate", "rtt", "window", "price")
-ROUGH = ("rate", "total_rate", "window", "utilization")  # what a known error is about
+# What each known error is about.
+ROUGH = {
+    "known_error": ("rate", "total_rate", "window", "utilization"),
+    "known_price_error": ("price",),
+}
 
 
 class NoPrediction(Exception):
@@ -95,10 +99,12 @@ class Predicted:
 
     def known_errors(self, subject: Subject, time: float) -> Metrics:
         """The relative errors that a rough model is known to make, by metric."""
+        found: Metrics = {}
         with suppress(NoPrediction):
-            if error := max(e.get("known_error") or 0 for e in self._entries(subject, time)):
-                return dict.fromkeys(ROUGH, error)
-        return {}
+            for key, metrics in ROUGH.items():
+                if error := max(e.get(key) or 0 for e in self._entries(subject, time)):
+                    found |= dict.fromkeys(metrics, error)
+        return found
 
     def _starts(self, span: Span) -> list[float]:
         return [a for a, b in self.outline.phases if a < span[1] - SLACK and b > span[0] + SLACK]

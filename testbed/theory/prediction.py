@@ -181,6 +181,9 @@ def _links(point: Operating) -> dict[str, Entry]:
         )
     for at, error in errors.of_links(point).items():
         entries[net.links[at].name]["known_error"] = error
+    for link, error in zip(net.links, errors.of_prices(point).tolist(), strict=True):
+        if error and entries[link.name]["price"]:
+            entries[link.name]["known_price_error"] = error
     return entries
 
 

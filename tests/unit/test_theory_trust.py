@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 from agents.laws import SourcePoint
 from agents.laws.tcp import KernelTcp
@@ -163,6 +164,21 @@ def test_cubic_under_random_loss_in_both_theories(tmp_path):
     window = simulate(plan, tmp_path).summary["phases"][0]["groups"]["g1"]["window"]
     assert [window["measured"], window["predicted"]] == approx([1.3 * 50**0.75] * 2, rel=0.02)
     assert window["known_error"] >= 0.2
+
+
+def test_a_noisy_estimate_gives_the_price_a_known_error():
+    """The variance of the estimate is summed here over the binomial's 32 outcomes."""
+    source = flow("primal-dual", K=100)
+    phase = last_phase(plan_of(source, source, aqm="virtual-delay"))
+    core, rtt = phase["links"]["core"], phase["flows"]["g1"]["rtt_s"]
+    chances = binom.pmf(range(32), 31, core["mark_prob"])
+    prices = np.cumsum([0, *1 / np.arange(31, 0, -1)]) / math.log(1e6)
+    variance = chances @ (prices - chances @ prices) ** 2
+    stated = 1.5 * math.expm1((0.37 / rtt) ** 2 * variance)
+    assert core["known_price_error"] == approx(stated, rel=0.2)
+    calm = flow("primal-dual", K=100, marks=1000)
+    quiet = last_phase(plan_of(calm, calm, aqm="virtual-delay"))
+    assert "known_price_error" not in quiet["links"]["core"]
 
 
 def test_few_marks_give_a_known_error():
