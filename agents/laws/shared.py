@@ -65,6 +65,10 @@ class PriceReader(SourceLaw):
         powers = _binomial_terms(self.memory)[0][1:]
         return np.asarray(np.power.outer(probability, powers) @ (1 / powers))
 
+    def level_variance(self, probability: float) -> float:
+        chances = _binomial(probability, self.memory)
+        return float(chances @ (self._levels - chances @ self._levels) ** 2)
+
     def mean_level_slope(self, probability: Any) -> Array:
         steps = self.memory * np.diff(self._levels)
         return np.asarray(_binomial(probability, self.memory - 1) @ steps)

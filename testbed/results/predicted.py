@@ -101,9 +101,9 @@ class Predicted:
         """The relative errors that a rough model is known to make, by metric."""
         found: Metrics = {}
         with suppress(NoPrediction):
-            for key, metrics in ROUGH.items():
+            for key, names in ROUGH.items():
                 if error := max(e.get(key) or 0 for e in self._entries(subject, time)):
-                    found |= dict.fromkeys(metrics, error)
+                    found |= dict.fromkeys(names, error)
         return found
 
     def _starts(self, span: Span) -> list[float]:

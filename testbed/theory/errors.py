@@ -36,7 +36,7 @@ def _by_noise(point: Operating) -> tuple[Array, Array]:
     pays, sends = np.zeros((2, len(net.sources)))
     for at, source in enumerate(net.sources):
         if isinstance(law := source.group.law, PrimalDual):
-            estimate = np.expm1(min(point.route_level[at], 30)) / law.marks / point.log_phi**2
+            estimate = law.level_variance(-np.expm1(-point.route_level[at])) / point.log_phi**2
             variance = min((law.alpha / law.M / max(net.least_rtt[at], 1e-6)) ** 2 * estimate, 1.0)
             sends[at] = np.expm1(min(law.fairness + 1, 10) * variance / 2)
             pays[at] = (1 + sends[at]) ** min(law.fairness, 10) - 1
