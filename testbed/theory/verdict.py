@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
+from testbed.theory.errors import shaken
 from testbed.theory.phases import Solved
 from testbed.theory.stability import Judged
 from testbed.theory.theorems import guaranteed
@@ -53,6 +54,8 @@ def _unmet(part: Judged, transient: Transient) -> Iterator[str]:
         yield "The theorems leave out the lag of estimators and sampling, which unsettles the loop."
     if part.point.capped.any():
         yield "The price is at or near the most that marks can carry."
+    if shaken(part.point, part.margin_with_lag):
+        yield "The theorems are about small errors, and the noise of marks makes large ones here."
     if transient.cycles:
         yield "The theorems are about small errors, and the fluid model ends in a limit cycle."
     if transient.overflows or part.point.full.any():

@@ -181,6 +181,16 @@ def test_a_noisy_estimate_gives_the_price_a_known_error():
     assert "known_price_error" not in quiet["links"]["core"]
 
 
+@pytest.mark.parametrize(("alpha", "guaranteed"), [(0.37, True), (0.91, False)])
+def test_a_loop_that_the_noise_of_marks_shakes_is_not_guaranteed(alpha, guaranteed):
+    """On packets the second one swings by 43% of its rate and overflows its buffer."""
+    source = flow("dual", 3, max_rate="4000pps", alpha=alpha)
+    keys = {"aqm": "virtual-delay", "rate": "2908pps", "delay": "45ms", "buffer": "600p"}
+    stability = last_phase(plan_of(source, duration="30s", phi=1000, **keys))["stability"]
+    assert stability["stable_with_lag"]
+    assert any("noise of marks" in why for why in stability["unmet"]) != guaranteed
+
+
 def test_few_marks_give_a_known_error():
     source = flow("primal", K=20, gain=0.05)
     flows = last_phase(plan_of(source, source, aqm="power", duration="8s"))["flows"]
