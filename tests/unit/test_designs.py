@@ -78,7 +78,10 @@ def test_a_pasted_design_has_the_margin_that_it_states(build, law, rule, met):
     found = stability(scenario)
     assert found["gain_margin"] == approx(result.gain_margin)
     assert found["gain_margin_with_lag"] == approx(result.gain_margin_with_lag)
-    assert result.gain_margin_with_lag >= 2 and result.guaranteed
+    assert result.gain_margin_with_lag >= 2
+    # A 20 ms flow cannot read a price that suits 900 ms from 31 marks.
+    noisy = any("noise of marks" in note for note in result.notes)
+    assert (noisy, result.guaranteed) == (build is spread, build is not spread)
     assert met in holding(found)
     if result.phi:
         prices = [

@@ -174,6 +174,7 @@ class Candidate:
             for phase in self.phases
             if phase["stability"]["routing_gain"] is not None
         )
+        unmet = dict.fromkeys(why for phase in self.phases for why in phase["stability"]["unmet"])
         return Design(
             self.rule,
             min(part.margin for part in self.parts),
@@ -184,7 +185,7 @@ class Candidate:
             phi=self.phi,
             capacities=self.capacities,
             settling_time=self.settling_time,
-            notes=(*self._from_the_start(), *self.notes, *notes),
+            notes=(*self._from_the_start(), *unmet, *self.notes, *notes),
         )
 
     def _from_the_start(self) -> list[str]:
