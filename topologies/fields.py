@@ -12,6 +12,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    PlainSerializer,
     PlainValidator,
     ValidationError,
     WithJsonSchema,
@@ -187,6 +188,7 @@ def _names(value: object) -> list[str]:
 QUANTITY_SCHEMA = {"anyOf": [{"type": "string"}, {"const": 0}]}
 _QUANTITY = WithJsonSchema(QUANTITY_SCHEMA)
 _EITHER = WithJsonSchema({"type": ["number", "string"]})
+_PLAIN = PlainSerializer(float)  # pydantic warns of a Percentage, which is neither of its types
 FOLDED = BeforeValidator(_folded)
 NUMBER = BeforeValidator(not_boolean)
 
@@ -196,8 +198,8 @@ Rate = Annotated[str, _written(units.rate), _QUANTITY]
 Size = Annotated[str, _written(units.size), _QUANTITY]
 Queue = Annotated[str, _written(units.queue), _QUANTITY]
 Frequency = Annotated[str, _written(units.frequency), _QUANTITY]
-Ratio = Annotated[float | str, PlainValidator(_share(units.ratio)), _EITHER]
-Probability = Annotated[float | str, PlainValidator(probability), _EITHER]
+Ratio = Annotated[float | str, PlainValidator(_share(units.ratio)), _PLAIN, _EITHER]
+Probability = Annotated[float | str, PlainValidator(probability), _PLAIN, _EITHER]
 Bound = Annotated[Any, _EITHER]  # its unit depends on the metric
 Name = Annotated[str, PlainValidator(_name), WithJsonSchema({"type": ["string", "integer"]})]
 Names = Annotated[

@@ -42,3 +42,13 @@ def test_many_slips_of_a_kind_are_counted():
 
 def test_no_shipped_scenario_has_a_slip():
     assert [warning for name in shipped() for warning in as_plan(name).warnings] == []
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("mode", ["python", "json"])
+def test_a_percentage_is_dumped_as_its_share(mode):
+    keys = {"links": [CORE | {"loss": "1%"}], "expect": [{"metric": "rate", "within": "5%"}]}
+    flows = [{"from": "a", "to": "z", "source": "tcp"}]
+    dumped = Scenario(duration="5s", flows=flows, **keys).model_dump(mode=mode)
+    assert dumped["expect"][0]["within"] == 0.05
+    assert dumped["links"][0]["loss"] == 0.01
