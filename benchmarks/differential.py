@@ -7,6 +7,7 @@ import itertools
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 
 from testbed.api import predict, run, simulate
 from testbed.results import Result
+from testbed.sweep import reservation
 from topologies import Scenario
 
 RATE, PRICE = 0.03, 0.05  # the errors allowed where the prediction states none
@@ -120,25 +122,36 @@ def compare(
             yield seed, kind, list(figures(phase, result))
 
 
+def _compared(phases: dict[int, Table]) -> list[tuple[int, str, list[Figure]]]:
+    with tempfile.TemporaryDirectory() as folder:
+        return list(compare(phases, Path(folder)))
+
+
+def _batches(chosen: dict[int, Table]) -> Iterator[dict[int, Table]]:
+    for family in range(len(FAMILIES)):
+        seeds = [seed for seed in chosen if seed % len(FAMILIES) == family]
+        for at in range(0, len(seeds), TOGETHER):
+            yield {seed: chosen[seed] for seed in seeds[at : at + TOGETHER]}
+
+
 def main(count: int = 100, first: int = 0) -> None:
     judged = ((seed, settled(seed)) for seed in itertools.count(first))
     chosen = dict(itertools.islice(((s, phase) for s, phase in judged if phase), count))
     print(f"{count} of {max(chosen) + 1 - first} networks are called stable and settled")
     within, explained = {"simulate": 0, "packets": 0}, {"simulate": 0, "packets": 0}
-    for family in range(len(FAMILIES)):
-        seeds = [seed for seed in chosen if seed % len(FAMILIES) == family]
-        for at in range(0, len(seeds), TOGETHER):
-            batch = {seed: chosen[seed] for seed in seeds[at : at + TOGETHER]}
-            with tempfile.TemporaryDirectory() as folder:
-                for seed, kind, found in compare(batch, Path(folder)):
-                    missed = [each for each in found if abs(each.error) > each.allowed]
-                    within[kind] += not missed
-                    explained[kind] += all(each.explained for each in found)
-                    for each in missed:
-                        print(
-                            f"  seed {seed} ({FAMILIES[family]}), {kind}: {each.what} is off by "
-                            f"{each.error:+.3f}; the prediction stated {each.stated:.3f}"
-                        )
+    with ProcessPoolExecutor(reservation.cores()) as pool:
+        for seed, kind, found in itertools.chain.from_iterable(
+            pool.map(_compared, _batches(chosen))
+        ):
+            missed = [each for each in found if abs(each.error) > each.allowed]
+            within[kind] += not missed
+            explained[kind] += all(each.explained for each in found)
+            for each in missed:
+                print(
+                    f"  seed {seed} ({FAMILIES[seed % len(FAMILIES)]}), {kind}: {each.what} is off "
+                    f"by {each.error:+.3f}; the prediction stated {each.stated:.3f}",
+                    flush=True,
+                )
     for kind, good in within.items():
         print(
             f"{kind}: {good} within {RATE:.0%} and {PRICE:.0%}, "
