@@ -1,8 +1,9 @@
 """Steps the fluid model.
 
-A window law sends w / (d + the present queue delays). `_passed` remembers running totals of
-packets: what each flow has sent, then what has left each hop. Every rate is a difference of
-those totals at some delay, so no packet is made or lost by a delay that changes.
+A window law sends w / (d + the present queue delays), if its pacing allows that. `_passed`
+remembers running totals of packets: what each flow has sent, then what has left each hop. Every
+rate is a difference of those totals at some delay, so no packet is made or lost by a delay that
+changes.
 """
 
 import math
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.hosts.pacer import CATCH_UP
 from agents.laws.base import Array
 from agents.laws.model import NoModel
 from testbed.theory.fluid.feedback import MOST_CELLS, ReturnPath
@@ -167,7 +169,9 @@ class FluidModel:
         # The RTT in the middle of the step: that of its start would add half a step of lag.
         middle = self._rtt + np.maximum(self._lead * (waits - self._waits), -waits / 2)
         self._waits = waits
-        return self.sources.window / middle + self.sources.rate
+        # A paced sender hears of a falling queue only from its ACKs, so it lets that drain.
+        measured = self.back.known[RTT] * self.sources.paced / CATCH_UP
+        return self.sources.window / np.maximum(middle, measured) + self.sources.rate
 
     def _change(self, time: float) -> None:
         """Enter the phases, and start and stop the flows, that are due."""
