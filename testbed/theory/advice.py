@@ -15,6 +15,7 @@ from agents.laws.red import Red
 from agents.laws.shared import PriceReader
 from agents.laws.tcp import LEAST_WINDOW
 from testbed.theory.equilibrium import Operating
+from testbed.theory.errors import shaken
 from testbed.theory.phases import reason, without_buffer_limits, without_price_cap
 from testbed.theory.prediction import predict
 from testbed.theory.stability import Judged
@@ -79,6 +80,13 @@ def _transient(part: Judged, transient: Transient) -> Iterator[Finding]:
             "ends in a limit cycle: expect oscillation, or lower the laws' gains"
         )
         yield "cycle", part.where, text
+    elif not part.unknown and shaken(part.point, part.margin_with_lag):
+        text = (
+            f"the equilibrium{part.where} is stable against small errors, but the noise of marks "
+            "makes large ones: expect swings and other rates and prices than predicted, or lower "
+            "`alpha`"
+        )
+        yield "noise", part.where, text
     elif transient.settled is False and transient.time and transient.distance > FAR:
         text = transient.why[0].lower() + transient.why[1:-1]
         yield "slow", part.where, f"{text}; results will be compared with the fluid trajectory"

@@ -117,15 +117,17 @@ def _phase(plan: Plan, solved: Solved, parts: list[Judged], transients: list[Tra
         del links[policer.name]
     entry = {"start_s": phase.start, "stop_s": phase.stop, "flows": flows, "links": links}
     entry["stability"] = stability(solved, parts, transients)
-    entry |= _settling(unsettled, transients)
+    entry |= _settling(unsettled, transients, entry["stability"]["noisy"])
     entry["notes"] = notes(solved, transients)
     if solved.failed and not solved.points:
         entry["no_prediction"] = solved.failed[0][1]
     return entry
 
 
-def _settling(unsettled: list[tuple[list[Source], str]], transients: list[Transient]) -> Entry:
-    judged = [each for each in transients if each.applies]
+def _settling(
+    unsettled: list[tuple[list[Source], str]], transients: list[Transient], noisy: bool
+) -> Entry:
+    judged = [each for each in transients if each.applies and not noisy]
     times = [each.time for each in judged if each.time is not None]
     entry: Entry = {
         "settling_time_s": max(times) if times and len(times) == len(judged) else None,

@@ -30,6 +30,7 @@ def stability(solved: Solved, parts: list[Judged], transients: list[Transient]) 
     times = [part.settling_time for part in parts if part.loci]
     result["settling_time_s"] = max(filter(None, times)) if times and all(times) else None
     result["limit_cycle"] = any(transient.cycles for transient in transients)
+    result["noisy"] = any(shaken(part.point, part.margin_with_lag) for part in known)
     proven = [guaranteed(part.conditions) for part in parts if part.loci]
     unmet = list(dict.fromkeys(why for pair in pairs for why in _unmet(*pair)))
     holds = bool(proven) and all(proven) and not unknown and not relay
@@ -74,6 +75,8 @@ def _verdict(result: dict[str, Any], parts: list[Judged]) -> str:
         return "stable only without the lag of estimators and sampling"
     if result["limit_cycle"]:
         return "stable against small errors, but the fluid model ends in a limit cycle"
+    if result["noisy"]:
+        return "stable against small errors, but the noise of marks makes large ones"
     if any((part.point.saturated & part.point.priced).any() for part in parts):
         return "not regulated: a price grows without bound, and marks cannot carry it"
     if not any(part.loci for part in parts):

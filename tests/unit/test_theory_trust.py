@@ -129,7 +129,7 @@ def test_a_base_rtt_is_learnt_again_when_the_queue_drains(tmp_path):
     old, late = source | {"count": 4, "stop": "20s"}, source | {"start": "8s"}
     plan = plan_of(old, late, buffer="2000p", duration="32s")
     queue = last_phase(plan)["links"]["core"]["queue_pkts"]
-    assert 30 <= queue < 120  # it would be 150 if the late flow kept what it first saw
+    assert queue == approx(30, rel=0.02)  # K; it would be 150 with the RTT that it first saw
     assert simulate(plan, tmp_path).metric("queue", link="core", during=(29, 32)) == approx(
         queue, rel=0.02
     )
@@ -186,9 +186,14 @@ def test_a_loop_that_the_noise_of_marks_shakes_is_not_guaranteed(alpha, guarante
     """On packets the second one swings by 43% of its rate and overflows its buffer."""
     source = flow("dual", 3, max_rate="4000pps", alpha=alpha)
     keys = {"aqm": "virtual-delay", "rate": "2908pps", "delay": "45ms", "buffer": "600p"}
-    stability = last_phase(plan_of(source, duration="30s", phi=1000, **keys))["stability"]
+    plan = plan_of(source, duration="30s", phi=1000, **keys)
+    phase = last_phase(plan)
+    stability = phase["stability"]
     assert stability["stable_with_lag"]
     assert any("noise of marks" in why for why in stability["unmet"]) != guaranteed
+    assert ("noise of marks" in stability["verdict"]) == stability["noisy"] != guaranteed
+    assert any("noise of marks" in text for text in warnings(plan)) != guaranteed
+    assert phase["settled"] is (True if guaranteed else None)
 
 
 def test_few_marks_give_a_known_error():
