@@ -76,10 +76,11 @@ def by_chance(point: Operating, seconds: float) -> Array:
         packets = net.count * point.rate * seconds
         deviation = np.sqrt(np.expm1(np.minimum(point.route_level, 30)) / packets) * point.q_slope
         moved = 1 - point.demand(point.q + DEVIATIONS * deviation, point.rtt) / point.rate
-    # A bottleneck holds the sum of its rates, so a group gains only what others lose.
-    held = net.hop_data & np.isin(net.hop_link, point.bottlenecks)
-    share = np.zeros(len(net.sources))
-    np.maximum.at(share, net.hop_source, held * point.hop_arrival / point.arrival[net.hop_link])
+    # A link holds the sum of its rates, so a group gains only what others lose. Each link of the
+    # route counts by its part in the marks.
+    held = ((point.level + point.overflow) / np.maximum(point.arrival, 1e-9))[net.hop_link]
+    share = net.by_source(net.hop_data * point.hop_arrival * held)
+    share /= np.maximum(point.route_level, 1e-300)
     error = np.abs(np.nan_to_num(moved)) * np.sqrt(np.maximum(1 - share, 0.0))
     return _stated(error * (net.responsive & (net.signal != "delay")))
 

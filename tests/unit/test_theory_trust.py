@@ -257,3 +257,16 @@ def test_a_simulation_too_large_to_read_takes_longer_samples(tmp_path, monkeypat
     result = simulate(plan_of(flow("cbr", 50, rate="100kbit"), duration="4s"), tmp_path)
     assert len(result.flows) == 50 * 8 and "0.5 s long" in result.run["notes"][0]
     assert result.metric("total_rate") == approx(5e6)
+
+
+def test_a_link_that_hardly_marks_takes_no_chance_away():
+    """The first group has the last link to itself, but its marks come from the shared one."""
+    source = {"law": "primal", "K": 20, "gain": 0.05}
+    core = {"from": "a", "to": "r", "rate": "10Mbit", "delay": "20ms", "aqm": "power"}
+    errors = []
+    for aqm in {}, {"aqm": "power"}:
+        links = [core, {"from": "r", "to": "z", "rate": "20Mbit", **aqm}]
+        flows = [{"name": to, "from": "a", "to": to, "source": source} for to in ("z", "r")]
+        plan = Scenario(duration="8s", links=links, flows=flows).plan()
+        errors.append(last_phase(plan)["flows"]["z"]["known_error"])
+    assert errors[1] == approx(errors[0], abs=0.011)
