@@ -1,10 +1,14 @@
 """How far a measurement may lie from a predicted rate or price, where that is known to be far."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from agents.laws.base import Array
-from agents.laws.dual import Dual
+from agents.laws.demand_curve import DemandCurve
+from agents.laws.model import NoModel
 from agents.laws.primal_dual import PrimalDual
+from agents.laws.shared import PriceReader, Utility
 from agents.laws.tcp import TcpModel
 from testbed.theory.equilibrium import Operating
 
@@ -12,6 +16,7 @@ WORTH_STATING = 0.03
 DEVIATIONS = 2.5  # one mean in eighty lies further out
 SAWTOOTH, SHALLOW_SAWTOOTH = 0.06, 0.3
 ROOM = 1.5  # over an estimate that leaves out a flow's own swings from one RTT to the next
+STEPS = 3.0  # measured: a rate that moves by steps comes nearer to 0 than one that moves by factors
 LARGE = 0.4  # a deviation of a link's load, over its mean, at which linear theory fails
 SHALLOW = 10.0  # packets of queue, under which any burst of TCP's loses one
 
@@ -20,7 +25,9 @@ def of_flows(point: Operating, seconds: float) -> Array:
     """Each source's relative error in a mean over this long; 0 if there is none to state."""
     laws = (source.group.law for source in point.network.sources)
     rough = [law.known_error if isinstance(law, TcpModel) else 0.0 for law in laws]
-    gained = _stated(_by_noise(point)[1])
+    # What the noise of some flows does to a price, the others on that link pay too.
+    paid = _along_marks(point, of_prices(point)[point.network.hop_link]) * _others(point)
+    gained = _stated(np.maximum(_by_noise(point)[1], paid))
     return np.asarray(np.maximum(rough, np.maximum(gained, by_chance(point, seconds))))
 
 
@@ -33,9 +40,13 @@ def _variances(point: Operating) -> Array:
     net = point.network
     found = np.zeros(len(net.sources))
     for at, source in enumerate(net.sources):
-        if isinstance(law := source.group.law, PrimalDual | Dual):
+        law, here = source.group.law, point.source(at)
+        if isinstance(law, PriceReader) and net.responsive[at] and min(here.q, here.rate) > 1e-12:
             estimate = law.level_variance(-np.expm1(-point.route_level[at])) / point.log_phi**2
-            found[at] = (law.alpha / law.M / max(net.least_rtt[at], 1e-6)) ** 2 * estimate
+            renewed = np.array([1j * np.pi * here.rate / law.marks])  # how fast the noise changes
+            with suppress(NoModel):
+                gain = np.abs(law.linear(renewed, here).q).item()
+                found[at] = (gain / getattr(here, law.control)) ** 2 * estimate
     return np.minimum(found, 1.0)
 
 
@@ -43,15 +54,24 @@ def _by_noise(point: Operating) -> tuple[Array, Array]:
     """By how much that noise moves each source's price at one rate, and its rate at one price."""
     pays, sends = np.zeros((2, len(point.network.sources)))
     for at, (source, v) in enumerate(zip(point.network.sources, _variances(point), strict=True)):
-        if isinstance(law := source.group.law, PrimalDual):
+        if isinstance(law := source.group.law, Utility) and not isinstance(law, DemandCurve):
             # U' is convex: its mean is exp(f (f + 1) v / 2) times U' at the mean rate.
+            v *= 1.0 if isinstance(law, PrimalDual) else STEPS
             sends[at] = np.expm1(min(law.fairness + 1, 10) * v / 2)
             pays[at] = (1 + sends[at]) ** min(law.fairness, 10) - 1
-        elif isinstance(law, Dual):
+        elif v:
             # A flow that is slow takes long to renew its marks, so it stays slow for longer.
             sends[at] = ROOM * np.expm1(v / 2)
-            pays[at] = v / 2 / max(np.log(law.max_rate / point.rate[at]), v, 1e-9)
+            pays[at] = v / 2 / max(_elasticity(point, at), v, 1e-9)
     return pays, sends
+
+
+def _elasticity(point: Operating, at: int) -> float:
+    """The share by which a source's rate falls, for each share by which its price rises."""
+    here = point.source(at)
+    law = point.network.sources[at].group.law
+    gain = np.abs(law.linear(np.array([1e-9j]), here).q).item()
+    return float(gain * here.q / getattr(here, law.control))
 
 
 def shaken(point: Operating, margin: float) -> bool:
@@ -76,13 +96,21 @@ def by_chance(point: Operating, seconds: float) -> Array:
         packets = net.count * point.rate * seconds
         deviation = np.sqrt(np.expm1(np.minimum(point.route_level, 30)) / packets) * point.q_slope
         moved = 1 - point.demand(point.q + DEVIATIONS * deviation, point.rtt) / point.rate
-    # A link holds the sum of its rates, so a group gains only what others lose. Each link of the
-    # route counts by its part in the marks.
-    held = ((point.level + point.overflow) / np.maximum(point.arrival, 1e-9))[net.hop_link]
-    share = net.by_source(net.hop_data * point.hop_arrival * held)
-    share /= np.maximum(point.route_level, 1e-300)
-    error = np.abs(np.nan_to_num(moved)) * np.sqrt(np.maximum(1 - share, 0.0))
+    error = np.abs(np.nan_to_num(moved)) * np.sqrt(_others(point))
     return _stated(error * (net.responsive & (net.signal != "delay")))
+
+
+def _along_marks(point: Operating, of_hops: Array) -> Array:
+    """For each source, a mean over its route in which each link counts by its part in the marks."""
+    net = point.network
+    marks = net.hop_data * (point.level + point.overflow)[net.hop_link]
+    return net.by_source(marks * of_hops) / np.maximum(point.route_level, 1e-300)
+
+
+def _others(point: Operating) -> Array:
+    """Other groups' share of a source's links. They hold the sum, so it gains what others lose."""
+    share = point.hop_arrival / np.maximum(point.arrival, 1e-9)[point.network.hop_link]
+    return np.maximum(1 - _along_marks(point, share), 0.0)
 
 
 def of_links(point: Operating) -> dict[int, float]:

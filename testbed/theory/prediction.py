@@ -116,8 +116,8 @@ def _phase(plan: Plan, solved: Solved, parts: list[Judged], transients: list[Tra
     for policer in filter(is_policer, phase.directions):
         del links[policer.name]
     entry = {"start_s": phase.start, "stop_s": phase.stop, "flows": flows, "links": links}
-    entry["stability"] = stability(solved, parts, transients)
-    entry |= _settling(unsettled, transients, entry["stability"]["noisy"])
+    entry["stability"] = judged = stability(solved, parts, transients)
+    entry |= _settling(unsettled, transients, judged["noisy"])
     entry["notes"] = notes(solved, transients)
     if solved.failed and not solved.points:
         entry["no_prediction"] = solved.failed[0][1]

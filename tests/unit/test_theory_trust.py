@@ -270,3 +270,13 @@ def test_a_link_that_hardly_marks_takes_no_chance_away():
         plan = Scenario(duration="8s", links=links, flows=flows).plan()
         errors.append(last_phase(plan)["flows"]["z"]["known_error"])
     assert errors[1] == approx(errors[0], abs=0.011)
+
+
+@pytest.mark.parametrize(("delay", "least"), [("35ms", 0.71), ("400ms", 0)])
+def test_the_noise_of_plug_and_play_at_a_short_rtt_is_stated(delay, least):
+    """On packets, three such flows at an RTT of 70 ms raise the price by 71%."""
+    source = flow("plug-and-play", 3, K=2e5)
+    keys = {"aqm": "per-flow-backlog", "rate": "3000pps", "delay": delay, "buffer": "2000p"}
+    core = last_phase(plan_of(source, duration="30s", phi=1.003, **keys))["links"]["core"]
+    assert core.get("known_price_error", 0) >= least
+    assert ("known_price_error" in core) == bool(least)
