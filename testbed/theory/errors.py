@@ -17,7 +17,7 @@ DEVIATIONS = 2.5  # one mean in eighty lies further out
 SAWTOOTH, SHALLOW_SAWTOOTH = 0.06, 0.3
 ROOM = 1.5  # over an estimate that leaves out a flow's own swings from one RTT to the next
 STEPS = 3.0  # measured: a rate that moves by steps comes nearer to 0 than one that moves by factors
-LARGE = 0.4  # a deviation of a link's load, over its mean, at which linear theory fails
+LARGE = 0.3  # a deviation of a link's load, over its mean, at which linear theory fails
 SHALLOW = 10.0  # packets of queue, under which any burst of TCP's loses one
 
 
@@ -78,8 +78,9 @@ def shaken(point: Operating, margin: float) -> bool:
     """Whether that noise, grown by a loop with this gain margin, is no small error for a link."""
     net = point.network
     spread = net.hop_data * point.hop_arrival**2 * (_variances(point) / net.count)[net.hop_source]
-    share = np.sqrt(net.by_link(spread)) / np.maximum(point.arrival, 1e-9)
-    return bool(margin > 1 and (share[point.bottlenecks] > LARGE * (1 - 1 / margin)).any())
+    variance = (net.by_link(spread) / np.maximum(point.arrival, 1e-9) ** 2)[point.bottlenecks]
+    # A loop's damping is about 1 - 1 / margin, and a variance grows as its inverse.
+    return bool(margin > 1 and (variance > LARGE**2 * (1 - 1 / margin)).any())
 
 
 def of_prices(point: Operating) -> Array:
