@@ -27,8 +27,8 @@ def of_flows(point: Operating, seconds: float) -> Array:
     rough = [law.known_error if isinstance(law, TcpModel) else 0.0 for law in laws]
     # What the noise of some flows does to a price, the others on that link pay too.
     paid = _along_marks(point, of_prices(point)[point.network.hop_link]) * _others(point)
-    gained = _stated(np.maximum(_by_noise(point)[1], paid))
-    return np.asarray(np.maximum(rough, np.maximum(gained, by_chance(point, seconds))))
+    shifted = np.maximum(_by_noise(point)[1], paid)
+    return np.asarray(np.maximum(rough, _stated(shifted + by_chance(point, seconds))))
 
 
 def _stated(errors: Array) -> Array:
@@ -63,6 +63,10 @@ def _by_noise(point: Operating) -> tuple[Array, Array]:
             # A flow that is slow takes long to renew its marks, so it stays slow for longer.
             sends[at] = ROOM * np.expm1(v / 2)
             pays[at] = v / 2 / max(_elasticity(point, at), v, 1e-9)
+        if v and isinstance(law, PriceReader):
+            # Near the most that marks can carry, the price must move far to move the estimate.
+            unmarked = np.exp(-point.route_level[at])
+            pays[at] /= max(law.mean_level_slope(1 - unmarked) * unmarked, 1e-9)
     return pays, sends
 
 
@@ -98,7 +102,7 @@ def by_chance(point: Operating, seconds: float) -> Array:
         deviation = np.sqrt(np.expm1(np.minimum(point.route_level, 30)) / packets) * point.q_slope
         moved = 1 - point.demand(point.q + DEVIATIONS * deviation, point.rtt) / point.rate
     error = np.abs(np.nan_to_num(moved)) * np.sqrt(_others(point))
-    return _stated(error * (net.responsive & (net.signal != "delay")))
+    return np.asarray(error * (net.responsive & (net.signal != "delay")))
 
 
 def _along_marks(point: Operating, of_hops: Array) -> Array:

@@ -29,7 +29,8 @@ def notes(solved: Solved, transients: list[Transient]) -> list[str]:
 
 def _of_laws(point: Operating, length: float) -> Iterator[str]:
     net = point.network
-    if (chance := errors.by_chance(point, length / 2).max()) and not net.sawteeth:
+    chance = errors.by_chance(point, length / 2).max()
+    if chance > errors.WORTH_STATING and not net.sawteeth:
         yield (
             f"Some flows see so few marks that their mean rate may be off by {chance:.0%} "
             "by chance. Four times the duration halves that."
