@@ -5,6 +5,7 @@ empty, and it is in order of TIME.
 """
 
 import math
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterator
 
@@ -29,9 +30,13 @@ def merged(batches: list[Packets]) -> Packets:
 
 def split(packets: np.ndarray, keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """The packets of each key."""
-    present = sorted(set(keys.tolist()))
-    for key in present:
-        yield key, packets.compress(keys == key, axis=1) if len(present) > 1 else packets
+    ordered, first = sorted(keys.tolist()), 0
+    if ordered[0] != ordered[-1]:
+        packets = packets.take(keys.argsort(kind="stable"), axis=1)
+    while first < len(ordered):
+        stop = bisect_right(ordered, ordered[first])
+        yield ordered[first], packets[:, first:stop]
+        first = stop
 
 
 class Line:

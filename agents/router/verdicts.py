@@ -54,15 +54,14 @@ class Verdicts:
         queues = self._queues
         rows = np.array([packets[HOP], packets[ID], fates], np.intp)
         for socket, own in split(rows, queues.socket_of[rows[0]]):
-            queues.answer(socket, *self._in_runs(own))
+            queues.answer(socket, *(self._in_runs(own) if own.shape[1] >= FEW else own))
+        np.add.at(self._answered, rows[0], 1)
+        np.maximum.at(self._highest, rows[0], rows[1])
 
     def _in_runs(self, rows: Ints) -> Ints:
         """One verdict for each run of like ones, if packets leave in the order that they came."""
         hops, ids, fates = rows
-        in_turn = len(ids) >= FEW and self._oldest_first(hops, ids)
-        np.add.at(self._answered, hops, 1)
-        np.maximum.at(self._highest, hops, ids)
-        if not in_turn:
+        if not self._oldest_first(hops, ids):
             return rows
         last = np.append((hops[1:] != hops[:-1]) | (fates[1:] != fates[:-1]), True)
         fates += nfqueue.UP_TO
