@@ -18,6 +18,7 @@ from agents.spec import RouterSpec, Settings
 LONGEST_READ_GAP = 0.002
 HEARTBEAT = 0.004  # a pause of the machine delays netem, and only a late agent can show it
 BUSY = 0.6  # of its time
+REST = 0.9  # of a slot, in which arriving packets do not wake it
 OUT = -1  # in place of a direction: back to the kernel
 
 
@@ -60,7 +61,7 @@ class Router(Agent):
         first, now = math.inf, self.now()
         if not self.settings.virtual and now < self.rest_until:
             return first
-        self.rest_until = now + max(self._read_gap, 0.9 * self._slot)
+        self.rest_until = now + max(self._read_gap, REST * self._slot)
         for packets in self.queues.read():
             times = packets[TIME] = self.clock.arrivals(packets[TIME])
             first = min(first, float(np.minimum.reduce(times)))
@@ -132,7 +133,9 @@ class Router(Agent):
             self.note_late(due, now)
             left = self.now()  # the last of them has; the mean one left about half a batch before
             left -= (left - began) * (1 - 1 / packets.shape[1]) / 2
-            self._lateness.released(packets, left, left - self._timer if now >= self._timer else 0)
+            # Under load most steps begin as the rest ends. Without them only slow ones would count.
+            timed = now >= self._timer - (1 - REST) * self._slot
+            self._lateness.released(packets, left, left - min(now, self._timer) if timed else 0)
 
     def sample(self, now: float, ends: list[float], span: float) -> list[Any]:
         overflows = self.queues.backlog()[1]
