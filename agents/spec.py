@@ -70,6 +70,7 @@ class HtbSpec(NamedTuple):
     device: Device
     bucket: float  # real seconds of its rate
     look_gap: float  # the mean time between two looks at its queue
+    light: bool = False  # whether it never holds a queue
 
 
 @dataclass

@@ -13,7 +13,7 @@ from agents.spec import RouterSpec
 
 # Real seconds.
 FORWARDING = 10e-6  # what the kernel takes from a sender or a verdict to the next timestamp
-MOST_OVERHEAD = 0.0005
+MOST_OVERHEAD = 0.0005  # or the longest slot, if that is more
 # Making up a late release takes two calls a link, which must not make the next one late.
 LATE, LATE_PER_LINK = 0.001, 0.0002
 STALL = 0.005
@@ -27,12 +27,13 @@ class Lateness:
         self._round_trips, self._dilation = spec.round_trips, dilation
         self._echo = min(spec.longest_rtt, LONGEST_ECHO)
         self._shapers = [each.shaper for each in directions if each.shaper and each.spec.used]
-        self._htbs = [h for h in self._shapers if isinstance(h, Htb)]
+        self._htbs = [h for h in self._shapers if isinstance(h, Htb) and not h.light]
         self._tolerated = max(LATE, LATE_PER_LINK * len(self._htbs))
         self._sums = np.zeros((2, max(spec.hops, default=-1) + 1))  # packets, and their lateness
         self._released: list[tuple[Packets, float]] = []
         self._overflows: list[int] = []
         self._watch_until = -math.inf
+        self._most_overhead = max(MOST_OVERHEAD / dilation, spec.slots[1])
         self._timed = 1  # releases that have measured it, and its starting value
         self.overhead = 0.0  # from a timer to its packets' leaving; the router wakes that early
 
@@ -64,7 +65,7 @@ class Lateness:
     def released(self, packets: Packets, at: float, since_timer: float) -> None:
         self._released.append((packets, at))
         if since_timer > 0:
-            seen = min(since_timer, MOST_OVERHEAD / self._dilation)
+            seen = min(since_timer, self._most_overhead)
             self._timed += 1
             self.overhead += max(0.02, 1 / self._timed) * (seen - self.overhead)
         if len(self._released) > 50:

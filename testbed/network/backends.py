@@ -3,6 +3,7 @@
 The agent keeps every rule of docs/links.md. tc and netem get the work that they can do as well.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -33,6 +34,7 @@ class Backends(NamedTuple):
     agent_loses: bool = False
     held: bool = False  # whether its packets wait in NFQUEUE
     bucket: float = 0.0  # real seconds of an htb's rate that may leave at once
+    light: bool = False  # whether that htb never holds a queue, and needs little care
 
     @property
     def delay(self) -> str | None:
@@ -45,6 +47,7 @@ class Profile(NamedTuple):
     states: list[Direction]
     rtt: float  # 0 if no path through it has a delay
     largest: int  # bytes of a packet that may cross it
+    light: bool  # whether it carries only ACKs, and is as fast as the way of their data
 
     @property
     def start(self) -> Direction:
@@ -66,7 +69,7 @@ def choose(plan: Plan, *, has_netem: bool, guests: bool = False) -> list[Backend
     """`guests` may send anything anywhere."""
     known = profiles(plan)
     if guests:
-        known = [profile._replace(largest=plan.packet_size) for profile in known]
+        known = [profile._replace(largest=plan.packet_size, light=False) for profile in known]
     return [_choose(plan, profile, has_netem) for profile in known]
 
 
@@ -101,11 +104,14 @@ def profiles(plan: Plan) -> list[Profile]:
             rtts[index].append(rtt)
         if isinstance(group.law, Command):
             loaded.update(group.back)
+    only_acks = [bool(rtts[i]) and i not in loaded for i in range(len(states))]
+    rates = [[state.rate or math.inf for state in each] for each in states]
     return [
         Profile(
             each,
             min(filter(None, rtts[i] or [delays[i] + delays[i ^ 1]]), default=0.0),
-            ACK if rtts[i] and i not in loaded else plan.packet_size,
+            ACK if only_acks[i] else plan.packet_size,
+            only_acks[i] and min(rates[i]) >= max(rates[i ^ 1]),
         )
         for i, each in enumerate(states)
     ]
@@ -125,8 +131,10 @@ def _choose(plan: Plan, profile: Profile, has_netem: bool) -> Backends:
     # htb leaves out the time that a packet takes on an idle link, so the agent must add it.
     slowest = max(state.transmission(profile.largest) for state in profile.states)
     held |= slowest > max(NEGLIGIBLE * profile.rtt, RTT_ERROR / 10)
-    if _uses_htb(plan, profile, alone=has_netem and not held):
-        return Backends("htb", netem, delays, loses, held, _bucket(plan, profile))
+    # Without netem the agent is at work anyway, and costs less than an htb that holds a queue.
+    if _uses_htb(plan, profile, alone=not held and (has_netem or profile.light)):
+        bucket = _bucket(plan, profile)
+        return Backends("htb", netem, delays, loses, held, bucket, profile.light and not held)
     return Backends("agent", netem, delays, loses, True)
 
 

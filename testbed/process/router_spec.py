@@ -1,5 +1,6 @@
 """What a router agent is told of a plan and its network."""
 
+import math
 from collections.abc import Set
 from dataclasses import fields
 from graphlib import CycleError, TopologicalSorter
@@ -83,9 +84,11 @@ def _direction(network: Network, index: int, events: tuple[Any, ...]) -> Directi
     shared = {each.name for each in fields(DirectionSpec)} & vars(link).keys()
     htb = None
     if device := network.shapers.get(index):
-        busy = len(network.shapers.keys() & network.wiring.used)
+        used = network.shapers.keys() & network.wiring.used
+        busy = sum(not network.backends[each].light for each in used)
         gap = max(LAW_LOOK_GAP if link.capacity else LOOK_GAP, LOOK_GAP_PER_LINK * busy)
-        htb = HtbSpec(device, backends.bucket, min(gap / plan.dilation, plan.sample / 2))
+        gap = min(math.inf if backends.light else gap / plan.dilation, plan.sample / 2)
+        htb = HtbSpec(device, backends.bucket, gap, backends.light)
     return DirectionSpec(
         index=index,
         **{name: getattr(link, name) for name in shared},

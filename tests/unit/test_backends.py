@@ -80,3 +80,19 @@ def test_netem_gets_every_row_of_the_table_that_it_can_keep(name):
         assert any(f'link "{row}"' in warning for warning in forced) == cannot
         # A policer must come before the delay.
         assert chosen[row].netem == (not cannot and row != "a policer")
+
+
+@pytest.mark.parametrize(
+    ("reverse", "guests", "held"),
+    [({}, False, False), ({}, True, True), ({"reverse": {"rate": "10Mbit"}}, False, True)],
+)
+def test_acks_that_cannot_queue_are_spared_the_agent(reverse, guests, held):
+    links = [
+        {"from": "a", "to": "r", "delay": "20ms"},
+        {"from": "r", "to": "z", "rate": "20Mbit"} | reverse,
+    ]
+    flows = [{"from": "a", "to": "z", "source": "tcp"}]
+    planned = Scenario(duration="5s", links=links, flows=flows).plan()
+    data, acks = backends.choose(planned, has_netem=False, guests=guests)[2:]
+    assert data.shaper == "agent"
+    assert (acks.held, acks.shaper) == (held, "agent" if held else "htb")

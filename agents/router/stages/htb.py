@@ -23,7 +23,7 @@ class Htb(Shaper):
     def __init__(self, spec: DirectionSpec, settings: Settings, meter: Meter) -> None:
         super().__init__(spec, settings, meter)
         assert spec.htb
-        self._device, self._bucket, self._gap = spec.htb
+        self._device, self._bucket, self._gap, self.light = spec.htb
         self._rate = self._late = 0.0  # bytes a real second; real seconds
         self._lasts_under = 0.0  # under this rate the queue cannot empty before the next look
         self._written = 0.0, 0.0
