@@ -174,7 +174,8 @@ def test_a_noisy_estimate_gives_the_price_a_known_error():
     chances = binom.pmf(range(32), 31, core["mark_prob"])
     prices = np.cumsum([0, *1 / np.arange(31, 0, -1)]) / math.log(1e6)
     variance = chances @ (prices - chances @ prices) ** 2
-    stated = 1.5 * math.expm1((0.37 / rtt) ** 2 * variance)
+    slope = 1 - core["mark_prob"] ** 31  # of the mean estimate against the true price
+    stated = 1.5 * math.expm1((0.37 / rtt) ** 2 * variance) / slope
     assert core["known_price_error"] == approx(stated, abs=0.01)
     calm = flow("primal-dual", K=100, marks=1000)
     quiet = last_phase(plan_of(calm, calm, aqm="virtual-delay"))
