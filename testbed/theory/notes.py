@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from agents.laws.load_curve import LoadCurve
 from agents.laws.shared import MIN_RATE, MIN_WINDOW
 from agents.laws.tcp import TcpModel
 from testbed.theory import errors
@@ -81,6 +82,13 @@ def _of_tcp(point: Operating, length: float) -> Iterator[str]:
             "TCP's ACKs overflow a link on their way back. The sender then sends in bursts, which "
             "the model leaves out, so its rate is only an upper bound."
         )
+    for hop in np.flatnonzero(tcp[net.hop_source] & net.hop_data):
+        link, rtt = net.links[net.hop_link[hop]], point.rtt[net.hop_source[hop]]
+        if isinstance(link.aqm, LoadCurve) and link.aqm.smoothing < rtt / 2:
+            yield (
+                f'Link "{link.name}" smooths its load over less than half an RTT, so it marks '
+                "TCP's bursts, which the model leaves out. Rates are lower; raise `smoothing`."
+            )
     if any(link.loss_model for link in net.path_links):
         yield (
             "Loss in bursts is taken at its mean. TCP backs off once for a short burst and may "

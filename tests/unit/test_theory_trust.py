@@ -281,3 +281,9 @@ def test_the_noise_of_plug_and_play_at_a_short_rtt_is_stated(delay, least):
     core = last_phase(plan_of(source, duration="30s", phi=1.003, **keys))["links"]["core"]
     assert core.get("known_price_error", 0) >= least
     assert ("known_price_error" in core) == bool(least)
+
+
+@pytest.mark.parametrize(("smoothing", "noted"), [("10ms", True), ("100ms", False)])
+def test_a_link_that_sees_tcps_bursts_is_noted(smoothing, noted):
+    phase = last_phase(plan_of(flow("tcp", 4), aqm={"law": "power", "smoothing": smoothing}))
+    assert any("marks TCP's bursts" in note for note in phase["notes"]) == noted
