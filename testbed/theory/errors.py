@@ -6,7 +6,6 @@ import numpy as np
 
 from agents.laws.base import Array
 from agents.laws.demand_curve import DemandCurve
-from agents.laws.model import NoModel
 from agents.laws.primal_dual import PrimalDual
 from agents.laws.shared import PriceReader, Utility
 from agents.laws.tcp import TcpModel
@@ -40,13 +39,12 @@ def _variances(point: Operating) -> Array:
     net = point.network
     found = np.zeros(len(net.sources))
     for at, source in enumerate(net.sources):
-        law, here = source.group.law, point.source(at)
-        if isinstance(law, PriceReader) and net.responsive[at] and min(here.q, here.rate) > 1e-12:
+        law, rate = source.group.law, point.rate[at]
+        if isinstance(law, PriceReader) and net.responsive[at] and min(point.q[at], rate) > 1e-12:
             estimate = law.level_variance(-np.expm1(-point.route_level[at])) / point.log_phi**2
-            renewed = np.array([1j * np.pi * here.rate / law.marks])  # how fast the noise changes
-            with suppress(NoModel):
-                gain = np.abs(law.linear(renewed, here).q).item()
-                found[at] = (gain / getattr(here, law.control)) ** 2 * estimate
+            renewed = np.pi * rate / law.marks  # how fast the noise changes
+            with suppress(Exception):  # the verdict reports a missing or faulty linear model
+                found[at] = _gain(point, at, renewed) ** 2 * estimate
     return np.minimum(found, 1.0)
 
 
@@ -62,7 +60,7 @@ def _by_noise(point: Operating) -> tuple[Array, Array]:
         elif v:
             # A flow that is slow takes long to renew its marks, so it stays slow for longer.
             sends[at] = ROOM * np.expm1(v / 2)
-            pays[at] = v / 2 / max(_elasticity(point, at), v, 1e-9)
+            pays[at] = v / 2 / max(_gain(point, at, 1e-9) * point.q[at], v, 1e-9)
         if v and isinstance(law, PriceReader):
             # Near the most that marks can carry, the price must move far to move the estimate.
             unmarked = np.exp(-point.route_level[at])
@@ -70,12 +68,12 @@ def _by_noise(point: Operating) -> tuple[Array, Array]:
     return pays, sends
 
 
-def _elasticity(point: Operating, at: int) -> float:
-    """The share by which a source's rate falls, for each share by which its price rises."""
-    here = point.source(at)
-    law = point.network.sources[at].group.law
-    gain = np.abs(law.linear(np.array([1e-9j]), here).q).item()
-    return float(gain * here.q / getattr(here, law.control))
+def _gain(point: Operating, at: int, omega: float) -> float:
+    """The share by which a source's rate moves for a unit of price, at this frequency."""
+    law, here = point.network.sources[at].group.law, point.source(at)
+    return float(
+        np.abs(law.linear(np.array([1j * omega]), here).q).item() / getattr(here, law.control)
+    )
 
 
 def shaken(point: Operating, margin: float) -> bool:

@@ -287,3 +287,16 @@ def test_the_noise_of_plug_and_play_at_a_short_rtt_is_stated(delay, least):
 def test_a_link_that_sees_tcps_bursts_is_noted(smoothing, noted):
     phase = last_phase(plan_of(flow("tcp", 4), aqm={"law": "power", "smoothing": smoothing}))
     assert any("marks TCP's bursts" in note for note in phase["notes"]) == noted
+
+
+def test_a_price_reader_with_a_faulty_linear_model_keeps_its_equilibrium(tmp_path):
+    file = tmp_path / "own.py"
+    file.write_text(
+        "from agents.laws.primal_dual import PrimalDual\n"
+        "class Own(PrimalDual):\n"
+        "    def linear(self, s, at):\n"
+        "        raise KeyError('oops')\n"
+    )
+    phase = last_phase(plan_of(flow(f"{file}:Own"), aqm="virtual-delay"))
+    assert phase["links"]["core"]["rate_bps"] == approx(0.95 * 12e6)
+    assert "oops" in phase["stability"]["no_prediction"]
