@@ -84,7 +84,7 @@ def _transient(part: Judged, transient: Transient) -> Iterator[Finding]:
         text = (
             f"the equilibrium{part.where} is stable against small errors, but the noise of marks "
             "makes large ones: expect swings and other rates and prices than predicted, or lower "
-            "`alpha`"
+            "the laws' gains"
         )
         yield "noise", part.where, text
     elif transient.settled is False and transient.time and transient.distance > FAR:
