@@ -112,6 +112,7 @@ class RouterSpec:
     round_trips: list[list[int]]  # for each group, those of the hops that its data and ACKs meet
     longest_rtt: float
     slots: tuple[float, float]  # the range of the least time between two steps
+    busy: float  # the share of its time at which the router lengthens that
     shortest_hold: float
     # Directions that must first see what those before them let go in the same step
     waits_for_upstream: frozenset[int]

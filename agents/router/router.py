@@ -17,7 +17,6 @@ from agents.spec import RouterSpec, Settings
 # Real seconds.
 LONGEST_READ_GAP = 0.002
 HEARTBEAT = 0.004  # a pause of the machine delays netem, and only a late agent can show it
-BUSY = 0.6  # of its time
 REST = 0.9  # of a slot, in which arriving packets do not wake it
 OUT = -1  # in place of a direction: back to the kernel
 
@@ -45,7 +44,7 @@ class Router(Agent):
         self._carried = {hop.carried for _, hop in spec.hops.values()}
         self._lateness = Lateness(self._directions, spec, settings.dilation)
         self._slots, self._waits = spec.slots, spec.waits_for_upstream
-        self._slot = spec.slots[0]
+        self._slot, self._most_busy = spec.slots[0], spec.busy
         self._busy = 0.0  # the time that a step takes, smoothed
         self._longest_sleep = math.inf
         if any(each.netem and each.used for each in spec.directions):
@@ -98,7 +97,7 @@ class Router(Agent):
         """Most of a step's cost is fixed, so a router that is kept busy takes fewer of them."""
         shortest, longest = self._slots
         self._busy += 0.01 * (min(took, longest) - self._busy)
-        self._slot = min(max(self._busy / BUSY, shortest), longest)
+        self._slot = min(max(self._busy / self._most_busy, shortest), longest)
 
     def _admit(self) -> None:
         if collected := self._collected:

@@ -30,8 +30,9 @@ def settings(plan: Plan) -> Settings:
 
 
 def routers(network: Network) -> list[Router]:
-    shared, parts = settings(network.plan), spread(network).routers
-    return [Router(shared, router_spec(network, own), place) for place, own in enumerate(parts)]
+    shared, parts = settings(network.plan), spread(network)
+    specs = (router_spec(network, own, parts.busy) for own in parts.routers)
+    return [Router(shared, spec, place) for place, spec in enumerate(specs)]
 
 
 def hosts(network: Network, start: Start) -> list[Agent]:

@@ -15,7 +15,7 @@ from testbed.network.build import Network
 LOOK_GAP, LAW_LOOK_GAP, LOOK_GAP_PER_LINK = 0.010, 0.002, 0.0005
 
 
-def router_spec(network: Network, directions: Set[int]) -> RouterSpec:
+def router_spec(network: Network, directions: Set[int], busy: float) -> RouterSpec:
     """Of the router that works for these directions."""
     plan, wiring = network.plan, network.wiring
     known = profiles(plan)
@@ -41,6 +41,7 @@ def router_spec(network: Network, directions: Set[int]) -> RouterSpec:
         round_trips=[[hop for hop in trip if hop in hooks] for trip in trips],
         longest_rtt=max(map(plan.base_rtt, plan.groups), default=0.0),
         slots=demand.slots(plan),
+        busy=busy,
         shortest_hold=min(holds, default=1.0),
         waits_for_upstream=frozenset(waiting if plan.clock == "virtual" else ()),
     )

@@ -16,12 +16,21 @@ from topologies.plan import Group
 # Real packets/s from which a second process saves more than its own wake-ups cost.
 ROUTER_LOAD, UDP_LOAD = 25_000, 30_000
 LEAST_SHARE = 0.15  # of a fair share of the load, that is worth a process
+VISIT = 1.5  # packets that cost as much as one step does for a direction with any that are due
+# Of its time. Where routers have every core, they must leave some of it to the hosts.
+BUSY, BUSY_ON_EVERY_CORE = 0.6, 0.45
 TCP_ACKS, UDP_ACKS = 0.5, 0.03  # for each data packet
 
 
 class Spread(NamedTuple):
     routers: list[set[int]]  # the directions of each process
     udp: list[set[int]]  # the groups of each process
+
+    @property
+    def busy(self) -> float:
+        """The share of its time from which a router takes fewer steps."""
+        crowded = len(self.routers) >= max(len(os.sched_getaffinity(0)), 2)
+        return BUSY_ON_EVERY_CORE if crowded else BUSY
 
 
 def is_udp(group: Group) -> bool:
@@ -32,12 +41,8 @@ def spread(network: Network) -> Spread:
     plan, wiring = network.plan, network.wiring
     rates = {index: rate / plan.dilation for index, rate in demand.group_rates(plan).items()}
     groups = {i: rates[i] for i, group in enumerate(plan.groups) if is_udp(group)}
-    links = dict.fromkeys(range(len(plan.directions)), 0.0)
     hops = [[index for index in hook.hop if index is not None] for hook in wiring.hooks]
-    for index, group in enumerate(plan.groups):
-        for path, share in (group.route, 1), (group.back, UDP_ACKS if is_udp(group) else TCP_ACKS):
-            for hop in wiring.hops_of(path):
-                links[hops[hop][0]] += share * rates[index]
+    links = _link_loads(network, hops, rates)
     # A node has one socket for all its senders, and one for all its receivers.
     sockets = defaultdict(list)
     for index in groups:
@@ -47,9 +52,27 @@ def spread(network: Network) -> Spread:
     routers, udp = _processes(sum(links.values()), sum(groups.values()))
     if plan.clock == "virtual":
         routers = udp = 1
-    if network.shapers.keys() & wiring.used:
-        routers = 1  # an htb makes up the lateness of every link before it
+    used = (network.backends[index] for index in wiring.used)
+    if any(each.shaper == "htb" and not each.light for each in used):
+        routers = 1  # an htb that can queue makes up the lateness of every link before it
     return Spread(divide(links, hops, routers), divide(groups, sockets.values(), udp))
+
+
+def _link_loads(
+    network: Network, hops: list[list[int]], rates: Mapping[int, float]
+) -> dict[int, float]:
+    """What each direction costs a router, in real packets/s, given those of each group."""
+    plan = network.plan
+    loads = dict.fromkeys(range(len(plan.directions)), 0.0)
+    crossing = loads.copy()
+    for index, group in enumerate(plan.groups):
+        for path, share in (group.route, 1), (group.back, UDP_ACKS if is_udp(group) else TCP_ACKS):
+            for hop in network.wiring.hops_of(path):
+                loads[hops[hop][0]] += share * rates[index]
+                for direction in hops[hop]:
+                    crossing[direction] += share * rates[index]
+    steps = 1 / (demand.tick(plan) * plan.dilation)  # the fewest that a busy router may take
+    return {index: load + VISIT * min(crossing[index], steps) for index, load in loads.items()}
 
 
 def _processes(router_load: float, udp_load: float) -> tuple[int, int]:

@@ -144,7 +144,7 @@ def test_even_draws_have_an_exact_share_yet_look_independent_close_up():
 def test_a_stall_is_blamed_for_a_burst_that_overflows_within_an_rtt(late, burst_at, blamed):
     """The burst may be netem's, which no agent holds: ten packets at a buffer of three."""
     link = Direction(DirectionSpec(0, "link", rate=8e6, buffer=3), SETTINGS, [])
-    spec = RouterSpec([link.spec], {}, [], 0.04, (0.001, 0.001), 0.0, frozenset())
+    spec = RouterSpec([link.spec], {}, [], 0.04, (0.001, 0.001), 0.6, 0.0, frozenset())
     lateness, health = Lateness([link], spec, 1.0), Health("router")
     burst = np.zeros((FIELDS, 10))
     burst[TIME], burst[SIZE] = burst_at, 1000

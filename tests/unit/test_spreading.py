@@ -11,7 +11,10 @@ from agents.io import nfqueue
 from agents.router.packets import ECN, HOP, ID
 from agents.router.verdicts import Verdicts
 from testbed.errors import BadInput
+from testbed.network import backends
+from testbed.network.wiring import Wiring
 from testbed.process import spreading
+from topologies import load
 
 
 def test_what_is_joined_stays_together_and_the_rest_is_balanced():
@@ -32,6 +35,32 @@ def test_busy_processes_never_outnumber_the_cores(monkeypatch, cores, links, udp
     monkeypatch.delenv("FLUIDBED_PROCESSES", raising=False)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(cores)))
     assert spreading._processes(links, udp) == expected
+
+
+def spread_on(cores, monkeypatch, name, changes=None):
+    monkeypatch.delenv("FLUIDBED_PROCESSES", raising=False)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(cores)))
+    plan = load(name, changes or {}).plan()
+    chosen = backends.choose(plan, has_netem=False)
+    wiring = Wiring(plan, chosen, guests=False)
+    return spreading.spread(SimpleNamespace(plan=plan, backends=chosen, wiring=wiring))
+
+
+def test_many_slow_directions_get_a_second_router(monkeypatch):
+    """Its 12,000 packets/s would fit in one, but for the fifteen directions that they cross."""
+    assert len(spread_on(2, monkeypatch, "han-routing-big").routers) == 2
+    assert len(spread_on(2, monkeypatch, "han-routing-big", {"dilation": "10"}).routers) == 1
+    assert len(spread_on(2, monkeypatch, "demo").routers) == 1
+
+
+def test_an_htb_that_can_queue_keeps_one_router(monkeypatch):
+    forced = {"links.link1.shaper": "htb"}
+    assert len(spread_on(2, monkeypatch, "han-routing-big", forced).routers) == 1
+
+
+def test_routers_on_every_core_leave_time_for_the_hosts(monkeypatch):
+    crowded = spread_on(2, monkeypatch, "han-routing-big").busy
+    assert crowded < 0.5 < spread_on(8, monkeypatch, "han-routing-big").busy
 
 
 def test_a_bad_number_of_processes_is_named(monkeypatch):
