@@ -3,6 +3,7 @@
 import ipaddress
 import socket
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 from agents.io.tc import Device
@@ -31,6 +32,7 @@ class Settings:
         return 40 if self.ipv6 else 20
 
 
+@cache
 def address_text(number: int, ipv6: bool) -> str:
     """Addresses are 32-bit numbers; under IPv6 they are the low bits of fd00::/96."""
     return str(ipaddress.ip_address(0xFD << 120 | number if ipv6 else number))

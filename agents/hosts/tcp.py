@@ -16,10 +16,10 @@ from agents.agent import Agent
 from agents.hosts.flow_table import Flow, FlowTable
 from agents.hosts.round_trips import RoundTrips
 from agents.hosts.tap import READ_PERIOD, Tap
-from agents.hosts.tcp_info import TcpInfo, needs_ecn, require_ecn, tcp_info
+from agents.hosts.tcp_info import needs_ecn, parse_all, raw_info, require_ecn, tcp_info
 from agents.io.namespace import entered
 from agents.io.poller import Poller
-from agents.laws.base import Tcp
+from agents.laws.base import Array, Tcp
 from agents.records import Note
 from agents.spec import FlowGroup, Settings, address_text
 
@@ -35,13 +35,20 @@ class Connection:
         self.counted = 0.0  # IP bytes
         self.sender: socket.socket | None = sender
         self.receiver: socket.socket | None = None
-        self.sending = self.receiving = self.sent_before = self.received_before = TcpInfo()
+        self._sending = self._receiving = b""
+        self.sampled = b"", b""  # what `look` gave at the last sample
 
-    def look(self) -> None:
+    def look(self) -> tuple[bytes, bytes]:
+        """The tcp_info of both ends. An end that is closed keeps its last one."""
         if self.sender:
-            self.sending = tcp_info(self.sender)
+            self._sending = raw_info(self.sender)
         if self.receiver:
-            self.receiving = tcp_info(self.receiver)
+            self._receiving = raw_info(self.receiver)
+        return self._sending, self._receiving
+
+
+def _infos(pairs: list[tuple[bytes, bytes]]) -> list[dict[str, Array]]:
+    return [parse_all([pair[end] for pair in pairs]) for end in (0, 1)]
 
 
 class TcpHosts(Agent):
@@ -98,7 +105,7 @@ class TcpHosts(Agent):
         group = table.group
         assert isinstance(group.law, Tcp)
         sock = self._socket(group.source_namespace)
-        supply = np.clip(group.peak_rate / 8 / self.settings.dilation * SUPPLY, CHUNK, 1 << 24)
+        supply = min(max(group.peak_rate / 8 / self.settings.dilation * SUPPLY, CHUNK), 1 << 24)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, group.law.cc.encode())
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, int(supply))
         address = self._address(table, flow)
@@ -187,28 +194,31 @@ class TcpHosts(Agent):
             self._round_trips.take(packets)
 
     def _read(self, connections: list[Connection]) -> np.ndarray:
-        return np.array([self._column(each) for each in connections], float).reshape(-1, 6).T
-
-    def _column(self, connection: Connection) -> tuple[float, ...]:
-        connection.look()
-        sending, was_sending = connection.sending, connection.sent_before
-        receiving, was_receiving = connection.receiving, connection.received_before
-        connection.sent_before, connection.received_before = sending, receiving
-        limited = sending.rwnd_limited_us + sending.sndbuf_limited_us
-        limited -= was_sending.rwnd_limited_us + was_sending.sndbuf_limited_us
-        share = limited * 1e-6 / (self.settings.sample * self.settings.dilation)
-        self.health.buffer_limited = max(self.health.buffer_limited, min(share, 1.0))
+        """In arrays, or a sample of several hundred flows would be a stall of its own."""
+        was_sending, was_receiving = _infos([each.sampled for each in connections])
+        for each in connections:
+            each.sampled = each.look()
+        sending, receiving = _infos([each.sampled for each in connections])
+        limits = "rwnd_limited_us", "sndbuf_limited_us"
+        limited = sum(sending[name] - was_sending[name] for name in limits)
+        share = np.max(limited, initial=0) * 1e-6 / (self.settings.sample * self.settings.dilation)
+        self.health.buffer_limited = max(self.health.buffer_limited, min(float(share), 1.0))
         # Not the bytes read: those wait behind a lost segment, then come faster than any link.
-        total = (receiving.segments_in - sending.duplicates) * self.settings.packet_size
-        arrived = max(0.0, min(total, connection.flow.size) - connection.counted)
-        connection.counted += arrived
-        return (
-            arrived,
-            sending.rtt_us * 1e-6 / self.settings.dilation or math.nan,
-            sending.window,
-            math.nan,
-            receiving.received_ce - was_receiving.received_ce,
-            sending.retransmitted - was_sending.retransmitted,
+        total = (receiving["segments_in"] - sending["duplicates"]) * self.settings.packet_size
+        total = np.minimum(total, [each.flow.size for each in connections])
+        arrived = np.maximum(total - [each.counted for each in connections], 0.0)
+        for each, more in zip(connections, arrived.tolist(), strict=True):
+            each.counted += more
+        rtt = np.where(sending["rtt_us"], sending["rtt_us"], math.nan)
+        return np.array(
+            [
+                arrived,
+                rtt * 1e-6 / self.settings.dilation,
+                sending["window"],
+                np.full(len(connections), math.nan),
+                receiving["received_ce"] - was_receiving["received_ce"],
+                sending["retransmitted"] - was_sending["retransmitted"],
+            ]
         )
 
     def sample(self, now: float, ends: list[float], span: float) -> list[Any]:

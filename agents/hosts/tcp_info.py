@@ -5,10 +5,15 @@ import socket
 import struct
 from typing import NamedTuple
 
+import numpy as np
+
+from agents.laws.base import Array
+
 ESTABLISHED, SYN_SENT = 1, 2
 _OPTION_ECN = 8
 _FIELDS = struct.Struct("B4xB18xI40xI8xI16xI40xI4xII16xQQ24xI")
 _RECEIVED_CE = struct.Struct("248xI")  # from Linux 6.18
+_SIZE = _RECEIVED_CE.size
 
 
 class FlowError(Exception):
@@ -32,13 +37,37 @@ class TcpInfo(NamedTuple):
 
 
 def parse(data: bytes) -> TcpInfo:
-    counted = len(data) >= _RECEIVED_CE.size
+    counted = len(data) >= _SIZE
     received_ce = _RECEIVED_CE.unpack_from(data) if counted else (math.nan,)
     return TcpInfo(*_FIELDS.unpack_from(data), *received_ce)
 
 
+def _row() -> np.dtype:
+    """The same fields as a numpy record."""
+    text = _FIELDS.format
+    fields = [(text[at], text[:at]) for at in range(len(text)) if text[at] in "BIQ"]
+    kinds, before = zip(*fields, ("I", _RECEIVED_CE.format[:-1]), strict=True)
+    offsets = [struct.calcsize(each) for each in before]
+    return np.dtype({"names": TcpInfo._fields, "formats": kinds, "offsets": offsets})
+
+
+_ROW = _row()
+
+
+def parse_all(datas: list[bytes]) -> dict[str, Array]:
+    """`parse` for many at once, with an array for each field. Empty data is all zeros."""
+    rows = np.array(datas, f"S{_SIZE}").view(_ROW)
+    columns = {name: rows[name].astype(float) for name in TcpInfo._fields}
+    columns["received_ce"][[0 < len(data) < _SIZE for data in datas]] = math.nan
+    return columns
+
+
+def raw_info(sock: socket.socket) -> bytes:
+    return sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _SIZE)
+
+
 def tcp_info(sock: socket.socket) -> TcpInfo:
-    return parse(sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 512))
+    return parse(raw_info(sock))
 
 
 def needs_ecn(cc: str) -> bool:
