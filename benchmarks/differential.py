@@ -6,6 +6,7 @@
 import itertools
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -75,10 +76,11 @@ def scenario(seeds: list[int], duration: float = DURATION) -> Scenario:
     )
 
 
-def settled(seed: int, duration: float = DURATION) -> Table | None:
-    """A network's prediction, if that calls it stable and settled."""
+def resting(seed: int, duration: float = DURATION) -> Table | None:
+    """A network's prediction, if its loop comes to rest in time, though marks may scatter means."""
     (phase,) = predict(scenario([seed], duration)).to_json()["phases"]
-    return phase if phase["stability"]["stable_with_lag"] and phase["settled"] else None
+    rests = phase["settled"] or (phase["settled"] is None and phase["settling_time_s"])
+    return phase if phase["stability"]["stable_with_lag"] and rests else None
 
 
 @dataclass(frozen=True)
@@ -134,30 +136,41 @@ def _batches(chosen: dict[int, Table]) -> Iterator[dict[int, Table]]:
             yield {seed: chosen[seed] for seed in seeds[at : at + TOGETHER]}
 
 
+def _choose(count: int, first: int) -> dict[int, Table]:
+    """Networks that come to rest, until so many of them are also called settled."""
+    chosen: dict[int, Table] = {}
+    seeds = itertools.count(first)
+    while sum(bool(phase["settled"]) for phase in chosen.values()) < count:
+        if phase := resting(seed := next(seeds)):
+            chosen[seed] = phase
+    return chosen
+
+
 def main(count: int = 100, first: int = 0) -> None:
-    judged = ((seed, settled(seed)) for seed in itertools.count(first))
-    chosen = dict(itertools.islice(((s, phase) for s, phase in judged if phase), count))
-    print(f"{count} of {max(chosen) + 1 - first} networks are called stable and settled")
-    within, explained = {"simulate": 0, "packets": 0}, {"simulate": 0, "packets": 0}
+    chosen = _choose(count, first)
+    print(f"{len(chosen)} of {max(chosen) + 1 - first} networks come to rest; {count} are settled")
+    # By kind and label: the networks, those within the bounds, and those within a stated error.
+    tally: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(3, int))
     with ProcessPoolExecutor(reservation.cores()) as pool:
         for seed, kind, found in itertools.chain.from_iterable(
             pool.map(_compared, _batches(chosen))
         ):
             missed = [each for each in found if abs(each.error) > each.allowed]
-            within[kind] += not missed
-            explained[kind] += all(each.explained for each in found)
+            label = "settled" if chosen[seed]["settled"] else "too scattered to be settled"
+            tally[kind, label] += 1, not missed, all(each.explained for each in found)
             for each in missed:
                 print(
-                    f"  seed {seed} ({FAMILIES[seed % len(FAMILIES)]}), {kind}: {each.what} is off "
-                    f"by {each.error:+.3f}; the prediction stated {each.stated:.3f}",
+                    f"  seed {seed} ({FAMILIES[seed % len(FAMILIES)]}, {label}), {kind}: "
+                    f"{each.what} is off by {each.error:+.3f}; "
+                    f"the prediction stated {each.stated:.3f}",
                     flush=True,
                 )
-    for kind, good in within.items():
+    for (kind, label), (total, within, explained) in sorted(tally.items()):
         print(
-            f"{kind}: {good} within {RATE:.0%} and {PRICE:.0%}, "
-            f"{explained[kind]} within that or the stated error"
+            f"{kind}, {label}: {within} of {total} within {RATE:.0%} and {PRICE:.0%}, "
+            f"{explained} within that or the stated error"
         )
-    if min(explained.values()) < count:
+    if any(explained < total for total, _, explained in tally.values()):
         raise SystemExit("some networks disagree with their prediction")
 
 

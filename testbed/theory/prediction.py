@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import topologies
+from agents.laws.tcp import TcpModel
 from testbed.theory import errors
 from testbed.theory.course import Course
 from testbed.theory.equilibrium import Operating
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from topologies import Scenario
 
 Entry = dict[str, Any]
+SCATTERED = 0.1  # a known error, beyond which a mean cannot be called near its equilibrium
 
 
 class Prediction:
@@ -118,6 +120,8 @@ def _phase(plan: Plan, solved: Solved, parts: list[Judged], transients: list[Tra
     entry = {"start_s": phase.start, "stop_s": phase.stop, "flows": flows, "links": links}
     entry["stability"] = judged = stability(solved, parts, transients)
     entry |= _settling(unsettled, transients, judged["noisy"])
+    if entry["settled"] and _scattered(solved, flows, links):
+        entry["settled"] = None
     entry["notes"] = notes(solved, transients)
     if solved.failed and not solved.points:
         entry["no_prediction"] = solved.failed[0][1]
@@ -134,6 +138,18 @@ def _settling(
         "settled": True if judged and all(each.settled for each in judged) else None,
     }
     return entry | ({"settled": False, "not_settled": unsettled[0][1]} if unsettled else {})
+
+
+def _scattered(solved: Solved, flows: dict[str, Entry], links: dict[str, Entry]) -> bool:
+    """Whether random marks may keep a mean far off, however soon the loop settles.
+
+    TCP's known error is another matter: it is that of the equilibrium itself.
+    """
+    groups = (source.group for point in solved.points for source in point.network.sources)
+    exact = (flows[group.name] for group in groups if not isinstance(group.law, TcpModel))
+    known = [flow.get("known_error", 0) for flow in exact]
+    known += [link.get("known_price_error", 0) for link in links.values()]
+    return bool(max(known, default=0) > SCATTERED)
 
 
 def _flows(point: Operating, measured_for: float) -> dict[str, Entry]:

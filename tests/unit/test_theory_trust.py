@@ -206,6 +206,14 @@ def test_few_marks_give_a_known_error():
     assert flows["g1"]["known_error"] == approx(spread / (1 + spread) / math.sqrt(2), abs=0.01)
 
 
+@pytest.mark.parametrize(("duration", "settled"), [("20s", None), ("2000s", True)])
+def test_a_mean_that_chance_may_move_is_not_called_settled(duration, settled):
+    source = flow("primal", K=20, gain=0.05)
+    phase = last_phase(plan_of(source, source, aqm="power", duration=duration))
+    assert phase["settled"] is settled and phase["settling_time_s"] < 10
+    assert (phase["flows"]["g1"].get("known_error", 0) > 0.1) is not bool(settled)
+
+
 def test_a_hundred_acks_are_a_hundred_small_packets():
     plan = plan_of(flow("tcp"), rate="20Mbit", buffer="100p", reverse={"rate": "100kbit"})
     phase = last_phase(plan)
