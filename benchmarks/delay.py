@@ -1,6 +1,10 @@
-"""The delay line's RTT error at 10,000 packets/s, as ping sees it and as the agents do."""
+"""The RTT's error at 10,000 packets/s, as ping sees it and as the agents do.
+
+At a link with a rate, it includes the wait behind the other packets of the senders' round.
+"""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +18,12 @@ def describe(name: str, rtts_ms: np.ndarray) -> None:
     print(f"{name:28} error: median {median:.2f} ms, 99th percentile {tail:.2f} ms")
 
 
-def main() -> None:
+def measure(core: dict[str, Any]) -> None:
     ping = {"law": "command", "run": ["ping", "-i", "0.007", "{to}"]}
     scenario = two_links(
         # Each flow sends one packet a sample, so that a row is one packet's RTT and no mean.
         {"count": 1000, "source": {"law": "cbr", "rate": "10pps"}},
-        {"rate": "200Mbit", "delay": f"{RTT_MS / 4}ms", "aqm": {"law": "virtual-delay"}},
+        core | {"delay": f"{RTT_MS / 4}ms"},
         f"{RTT_MS / 4}ms",
         duration="20s",
         delay_backend="nfqueue",
@@ -31,3 +35,10 @@ def main() -> None:
         rtts = result.flows.rtt_s.dropna().to_numpy() * 1e3
         describe(f"agents, {len(rtts):,} packets", rtts)
         print(verdict(result))
+
+
+def main() -> None:
+    print("Delay alone")
+    measure({})
+    print("With a link of 200 Mbit/s")
+    measure({"rate": "200Mbit", "aqm": {"law": "virtual-delay"}})
