@@ -105,10 +105,14 @@ def tick(plan: Plan) -> float:
     return max(min(usual, TICK_SHARE * rtt), LEAST_REAL_TICK) / plan.dilation
 
 
-def slots(plan: Plan) -> tuple[float, float]:
-    """The least time between two steps of the router, when they are cheap and when they are not."""
+def slots(plan: Plan, *, crowded: bool = False) -> tuple[float, float]:
+    """The least time between two steps of the router, when they are cheap and when they are not.
+
+    Routers that are `crowded` must leave time to the hosts, as far as the RTTs allow.
+    """
     if plan.clock == "virtual":
         return 0.0, 0.0
     rate, longest = packet_rate(plan) / plan.dilation, tick(plan)
     usual = 0.0001 if rate < 1_000 else 0.00025 if rate < HEAVY else math.inf
-    return min(longest / 2, usual / plan.dilation), longest
+    spared = min(TICK_SHARE / 2 * _shortest_rtt(plan), 2 * longest) if crowded else 0.0
+    return min(longest / 2, usual / plan.dilation), max(longest, spared)

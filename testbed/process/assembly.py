@@ -31,7 +31,7 @@ def settings(plan: Plan) -> Settings:
 
 def routers(network: Network) -> list[Router]:
     shared, parts = settings(network.plan), spread(network)
-    specs = (router_spec(network, own, parts.busy) for own in parts.routers)
+    specs = (router_spec(network, own, crowded=parts.crowded) for own in parts.routers)
     return [Router(shared, spec, place) for place, spec in enumerate(specs)]
 
 

@@ -13,9 +13,10 @@ from testbed.network.build import Network
 
 # Real seconds between looks at an htb's queue.
 LOOK_GAP, LAW_LOOK_GAP, LOOK_GAP_PER_LINK = 0.010, 0.002, 0.0005
+BUSY, BUSY_IF_CROWDED = 0.6, 0.45  # of a router's time
 
 
-def router_spec(network: Network, directions: Set[int], busy: float) -> RouterSpec:
+def router_spec(network: Network, directions: Set[int], *, crowded: bool) -> RouterSpec:
     """Of the router that works for these directions."""
     plan, wiring = network.plan, network.wiring
     known = profiles(plan)
@@ -40,8 +41,8 @@ def router_spec(network: Network, directions: Set[int], busy: float) -> RouterSp
         hops={i: (network.namespaces[hook.node], hook.hop) for i, hook in hooks.items()},
         round_trips=[[hop for hop in trip if hop in hooks] for trip in trips],
         longest_rtt=max(map(plan.base_rtt, plan.groups), default=0.0),
-        slots=demand.slots(plan),
-        busy=busy,
+        slots=demand.slots(plan, crowded=crowded),
+        busy=BUSY_IF_CROWDED if crowded else BUSY,
         shortest_hold=min(holds, default=1.0),
         waits_for_upstream=frozenset(waiting if plan.clock == "virtual" else ()),
     )

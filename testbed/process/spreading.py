@@ -17,8 +17,6 @@ from topologies.plan import Group
 ROUTER_LOAD, UDP_LOAD = 25_000, 30_000
 LEAST_SHARE = 0.15  # of a fair share of the load, that is worth a process
 VISIT = 1.5  # packets that cost as much as one step does for a direction with any that are due
-# Of its time. Where routers have every core, they must leave some of it to the hosts.
-BUSY, BUSY_ON_EVERY_CORE = 0.6, 0.45
 TCP_ACKS, UDP_ACKS = 0.5, 0.03  # for each data packet
 
 
@@ -27,10 +25,9 @@ class Spread(NamedTuple):
     udp: list[set[int]]  # the groups of each process
 
     @property
-    def busy(self) -> float:
-        """The share of its time from which a router takes fewer steps."""
-        crowded = len(self.routers) >= max(len(os.sched_getaffinity(0)), 2)
-        return BUSY_ON_EVERY_CORE if crowded else BUSY
+    def crowded(self) -> bool:
+        """Whether every core has a router, so that the hosts only get the time that those leave."""
+        return len(self.routers) >= max(len(os.sched_getaffinity(0)), 2)
 
 
 def is_udp(group: Group) -> bool:

@@ -11,7 +11,7 @@ from agents.io import nfqueue
 from agents.router.packets import ECN, HOP, ID
 from agents.router.verdicts import Verdicts
 from testbed.errors import BadInput
-from testbed.network import backends
+from testbed.network import backends, demand
 from testbed.network.wiring import Wiring
 from testbed.process import spreading
 from topologies import load
@@ -59,8 +59,11 @@ def test_an_htb_that_can_queue_keeps_one_router(monkeypatch):
 
 
 def test_routers_on_every_core_leave_time_for_the_hosts(monkeypatch):
-    crowded = spread_on(2, monkeypatch, "han-routing-big").busy
-    assert crowded < 0.5 < spread_on(8, monkeypatch, "han-routing-big").busy
+    assert spread_on(2, monkeypatch, "han-routing-big").crowded
+    assert not spread_on(8, monkeypatch, "han-routing-big").crowded
+    plan = load("han-routing-big").plan()  # its shortest RTT is 60 ms and a packet's transmission
+    assert demand.slots(plan)[1] == 0.001
+    assert demand.slots(plan, crowded=True)[1] == pytest.approx(0.060 / 40, rel=0.02)
 
 
 def test_a_bad_number_of_processes_is_named(monkeypatch):
