@@ -22,6 +22,7 @@ def main(arguments: list[str] | None = None) -> int:
     add("--page-only", action="store_true", help="run nothing, and use what --results holds")
     add("--clock", choices=("real", "virtual"), help="only the scenarios that run on this clock")
     add("--real", action="store_true", help="run in real time what is not marked as virtual")
+    add("--dilation", type=float, metavar="K", help="slow the real-time runs down K times")
     add("--retry", type=int, default=2, metavar="N", help="repeats of an invalid run (2)")
     add("--list", action="store_true", help="name each scenario's clock and duration, and stop")
     add("--docs", type=Path, default=DOCS, help="where the page, its data and its figures go")
@@ -45,7 +46,8 @@ def main(arguments: list[str] | None = None) -> int:
 
     folder = asked.results or Path("results", f"papers-{datetime.now():%Y%m%d-%H%M%S}")
     try:
-        stopped = 0 if asked.page_only else runs.run_all(names, folder, asked.retry, asked.real)
+        how = asked.retry, asked.real, asked.dilation
+        stopped = 0 if asked.page_only else runs.run_all(names, folder, *how)
         results = {name: found for name in names if (found := runs.usable(name, folder / name))}
         for name in drawn:
             print(f"Drew {diagrams.draw(name, asked.docs)}")

@@ -60,7 +60,12 @@ class Row:
 
     @property
     def clock(self) -> Any:
-        return self._ask(lambda result: result.run["backends"].get("clock", "real"), "clock")
+        def words(result: Result) -> str:
+            clock = result.run["backends"].get("clock", "real")
+            dilation = result.run["scenario"].get("dilation", 1)
+            return f"{clock}, at a dilation of {dilation:g}" if dilation != 1 else str(clock)
+
+        return self._ask(words, "clock")
 
     @property
     def machine(self) -> Any:

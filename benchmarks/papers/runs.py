@@ -17,7 +17,8 @@ from topologies.plan import Plan
 from topologies.shipped import shipped
 
 PAPERS = ("ladder-", "paganini-", "gan-", "vinnicombe-", "chen-", "han-")
-APART = ("name", "description", "expect", "clock")  # keys that do not change the experiment
+# Keys that do not change the experiment. The page shows the last two.
+APART = ("name", "description", "expect", "clock", "dilation")
 
 
 def scenarios() -> list[str]:
@@ -50,7 +51,7 @@ def _experiment(of: Plan) -> dict[str, Any]:
     return {key: value for key, value in of.scenario.items() if key not in APART}
 
 
-def run_all(names: list[str], folder: Path, retry: int, real: bool) -> int:
+def run_all(names: list[str], folder: Path, retry: int, real: bool, dilation: float | None) -> int:
     """Returns the signal that stopped it, or 0."""
     stopped: list[int] = []
     # Ctrl-C reaches the run too. Let it save what it has, and still write the page.
@@ -62,7 +63,10 @@ def run_all(names: list[str], folder: Path, retry: int, real: bool) -> int:
             continue
         _set_aside(folder / name)
         command = [sys.executable, "-m", "testbed", "run", name, "-o", str(folder / name)]
-        subprocess.run([*command, "--set", f"clock={clock(name, real)}", "--retry", str(retry)])
+        command += ["--set", f"clock={clock(name, real)}", "--retry", str(retry)]
+        if dilation and clock(name, real) == "real":
+            command += ["--set", f"dilation={dilation}"]
+        subprocess.run(command)
         if stopped:
             break
     signal.signal(signal.SIGINT, before)

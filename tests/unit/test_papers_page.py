@@ -114,6 +114,11 @@ def test_only_a_valid_run_of_the_scenario_itself_counts(simulated, tmp_path, cha
     assert runs.usable("gan-phase", tmp_path / "results" / "gan-phase") is None
 
 
+def test_a_dilated_run_counts_and_the_page_says_so(simulated, tmp_path):
+    assert main(stored(simulated, tmp_path, scenario={"dilation": 2})) == 0
+    assert line(tmp_path, "at a dilation of 2 |").startswith("| `gan-phase` |")
+
+
 def test_the_range_of_routing_gains():
     # On 2 links with 2 sources the extremes are the identity, and [[1, 1], [0, 1]].
     assert routing.gain_range(2, 2) == approx((1 + 5**0.5) / 2)
