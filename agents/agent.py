@@ -52,7 +52,7 @@ class Agent:
             self.name = f"{self.name}-{place + 1}"
         self.health = Health(self.name)
         self.clock = Clock()  # the driver gives the true one
-        self.dropped = 0
+        self.dropped = self.uncounted = 0  # see Finished
         self.watched: Poller | None = None  # sockets that end a sleep early
         self.rest_until = 0.0  # it is ignored before this time, so that packets form batches
         self._behind_until = 0.0

@@ -107,6 +107,7 @@ class Alive:
 
 class Finished(NamedTuple):
     dropped: int  # packets that this agent dropped as a link
+    uncounted: int  # packets that it sent inside aggregates, beyond the one that the kernel counts
 
 
 class Failure(NamedTuple):

@@ -22,6 +22,12 @@ class Settings:
     ipv6: bool
     virtual: bool = False  # which clock runs
     tick: float = 0.001  # the least time between two rounds of the senders
+    router_paces: bool = False  # whether in real time it holds UDP data until the time in them
+
+    @property
+    def ahead(self) -> float:
+        """How far beyond the present a round's packets may be meant to leave."""
+        return self.tick * (self.virtual or self.router_paces)
 
     @property
     def family(self) -> socket.AddressFamily:
@@ -56,6 +62,7 @@ class FlowGroup:
     peak_rate: float  # bit/s that one flow may reach, to size buffers
     transmission: float = 0.0  # of one of its packets, on its slowest link
     alone: bool = False  # whether it is one flow, with that link to itself
+    aggregates: bool = False  # whether all slots use the first address, and so can share a call
 
     def packet_size(self, settings: Settings) -> int:
         return self.law.packet_size or settings.packet_size
@@ -118,3 +125,4 @@ class RouterSpec:
     shortest_hold: float
     # Directions that must first see what those before them let go in the same step
     waits_for_upstream: frozenset[int]
+    cutting: frozenset[int] = frozenset()  # hops where aggregates come, and are cut into packets

@@ -24,7 +24,6 @@ E_FLOW, E_SEQUENCE, E_ECHO, E_HOLD, E_RECEIVED, E_MARKED = range(ENTRY_WORDS)
 WORD = np.dtype(">u4")
 WRAP = 0xFFFFFFFF
 KEY_WORDS = 3
-_KEY_WEIGHTS = np.array([1 << 48, 1 << 32, 1])
 
 
 def microseconds(times: np.ndarray, dilation: float) -> np.ndarray:
@@ -32,12 +31,18 @@ def microseconds(times: np.ndarray, dilation: float) -> np.ndarray:
     return np.rint(times * (1e6 * dilation)).astype(np.int64)
 
 
+def not_before(times: np.ndarray, sent: np.ndarray, dilation: float) -> np.ndarray:
+    """Put off the times of packets whose field `sent` is still to come. NaN is no such field."""
+    early = (sent - times * (1e6 * dilation) + 2**31) % 2**32 - 2**31
+    return times + np.fmax(early, 0.0) * (1e-6 / dilation)
+
+
 def keys(words: Any) -> Any:
     """A number that no other packet of the run has, from the first words of each header.
 
-    `words` has a row for each word. The key holds the kind, and fits a float exactly.
+    `words` has a row of 64-bit integers for each word. The key holds the kind, and fits a float exactly.
     """
-    return _KEY_WEIGHTS.dot(words) & (1 << 50) - 1
+    return (words[0] & 3) << 48 | words[1] << 32 | words[2]
 
 
 def parse_ack(datagram: bytes) -> tuple[int, int, bytes] | None:

@@ -65,7 +65,7 @@ def ours(network: Network) -> Serve:
 def least(network: Network) -> Serve:
     """What any reader must do: take each message, and give one verdict for them all."""
     number = queue_of(network)
-    queues = nfqueue.Queues({number: network.namespaces["r"]}, assembly.settings(network.plan))
+    queues = nfqueue.Queues({number: network.namespaces["r"]}, assembly.settings(network))
     network.add_rules()
     sock, inbox, last = queues.sockets[0], Inbox(64), 0
 
@@ -117,7 +117,8 @@ class Path:
         flows = {"source": {"law": "cbr", "rate": "100000pps"}}
         plan = two_links(flows, core, "0s", duration="1s").plan()
         with namespace.entered(namespace.create()):
-            network, settings = Network(plan, routes.tables(plan)), assembly.settings(plan)
+            network = Network(plan, routes.tables(plan))
+            settings = assembly.settings(network)
             self._serve = router(network)
         self._sender: socket.socket = open_socket(network.namespaces["a"], wire.ACK_PORT, settings)
         self._receiver = open_socket(network.namespaces["z"], wire.DATA_PORT, settings)

@@ -97,7 +97,7 @@ def drive(agents: list[Agent], channel: Channel) -> None:
         wake = max(min(wake, sampling.next_end), now)
     give_up_priority()
     agent.finish()
-    channel.send(Finished(agent.dropped))
+    channel.send(Finished(agent.dropped, agent.uncounted))
 
 
 def _claim_processor(agent: Agent) -> bool:

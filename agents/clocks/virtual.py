@@ -36,7 +36,9 @@ class VirtualClock(Clock):
         self.time = 0.0
         self.due = [0.0] * len(agents)
         self._agents = agents
-        self._times: dict[float, float] = {}  # of the moving packets, by key
+        self._times: dict[float, float] = {}  # of this moment's packets, by key
+        self._unlisted: list[tuple[Array, Array]] = []  # keys and times that are not yet in there
+        self._arrived = 0  # of the last launch
         self._moving = self._launched = 0
         self._most = _socket_room(agents[0].settings.packet_size)
 
@@ -46,19 +48,30 @@ class VirtualClock(Clock):
     def move_to(self, moment: float) -> None:
         self.time, self._launched = moment, 0
         self._times.clear()
+        self._unlisted.clear()
 
     def sightings(self, labels: Array) -> Array:
+        for keys, times in self._unlisted:
+            self._times.update(zip(keys.tolist(), times.tolist(), strict=True))
+        self._unlisted.clear()
         return np.fromiter(map(self._times.__getitem__, labels.tolist()), float, len(labels))
 
     def arrivals(self, labels: Array) -> Array:
         self._moving -= len(labels)
+        self._arrived += len(labels)
+        if self._unlisted:  # most packets come in the order that they went, and need no search
+            keys, times = self._unlisted[-1]
+            expected = slice(self._arrived - len(labels), self._arrived)
+            if np.array_equal(keys[expected], labels):
+                return times[expected].copy()
         return self.sightings(labels)
 
     def launch(self, keys: Array, times: Array) -> Iterator[slice]:
         count = len(keys)
         ties = np.arange(self._launched, self._launched + count) * TIE_BREAK
         self._launched += count
-        self._times.update(zip(keys.tolist(), (times + ties).tolist(), strict=True))
+        self._unlisted.append((keys, times + ties))
+        self._arrived = 0
         for first in range(0, count, self._most):
             stop = min(first + self._most, count)
             if self._moving + stop - first > self._most:
@@ -122,4 +135,4 @@ def drive(agents: list[Agent], channel: Channel) -> None:
         clock.move_to(min(max(min(due), now + tick), samplings[0].next_end))
     for agent in agents:
         agent.finish()
-    channel.send(Finished(sum(agent.dropped for agent in agents)))
+    channel.send(Finished(sum(a.dropped for a in agents), sum(a.uncounted for a in agents)))

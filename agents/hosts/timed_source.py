@@ -17,8 +17,8 @@ MOST_HISTORY = 1000  # updates
 class TimedSource(Source):
     def _prepare(self) -> None:
         self._state = self._fresh()
-        # A virtual round sends ahead, which costs a flow that is paced at its window another round.
-        self._paced_hold = self._held_for + self._settings.tick * self._settings.virtual
+        # Sending ahead costs a flow that is paced at its window another round.
+        self._paced_hold = self._held_for + self._settings.ahead
         self._allowed, self._steered = np.zeros(self.group.count), 0.0  # in flight, and since when
         self._totals = np.zeros((3, self.group.count))
         self._history: deque[tuple[float, Array]] | None = None  # of packets acknowledged

@@ -1,8 +1,8 @@
 """The agent that runs the UDP senders and receivers.
 
 Senders and receivers share the loop, to share its wake-ups, and nothing else. It works in rounds.
-On the real clock a round sends the packets that have fallen due. On the virtual clock it sends
-those of the coming tick, each for its own exact moment.
+A round sends the packets of the coming tick, each for its own moment, where the virtual clock or
+the router agent can keep to those moments. Elsewhere it sends the packets that have fallen due.
 """
 
 import math
@@ -45,9 +45,9 @@ class UdpHosts(Agent):
         payloads = np.repeat([group.packet_size(settings) - headers for group in groups], counts)
         memory = np.repeat([group.law.memory for group in groups], counts)
         self._ledger = Ledger(self._group_of, memory, settings.dilation)
-        self._ahead = settings.tick * settings.virtual
-        # A real round's packets leave together, in an order that is drawn from their whole gaps.
-        dither = [g.transmission * (not g.alone) if settings.virtual else math.inf for g in groups]
+        self._ahead = settings.ahead
+        # Packets that leave together do so in an order that is drawn from their whole gaps.
+        dither = [g.transmission * (not g.alone) if self._ahead else math.inf for g in groups]
         most = VIRTUAL_ROUND if settings.virtual else BATCH
         slack = SLACK / settings.dilation
         self._pacer = Pacer(np.repeat(dither, counts), slack, most, settings.seed)
@@ -79,7 +79,8 @@ class UdpHosts(Agent):
         self._data: list[tuple[Any, ...]] = []  # times, headers, lengths and TOS, as collected
         self._acks: list[tuple[float, bytes]] = []
         self._latest = np.zeros(len(self._group_of))  # when each flow's last packet leaves
-        self._bunches = np.zeros((2, len(groups)))  # packets sent, and pairs of them sent together
+        # Packets sent, the pairs of them that left together, and the pairs in one round.
+        self._bunches = np.zeros((3, len(groups)))
         self._earned = self._wake = self._next_change = 0.0
         self._overflows = 0
         # An RTT includes the time from an ACK's stamp until it has been sent.
@@ -110,7 +111,7 @@ class UdpHosts(Agent):
         count = inbox.read(descriptors)
         if not self.settings.virtual:
             return count, self.clock.arrivals(inbox.stamps(count))
-        keys = wire.keys(inbox.data[:count, : 4 * wire.KEY_WORDS].view(wire.WORD).T)
+        keys = wire.keys(inbox.data[:count, : 4 * wire.KEY_WORDS].view(wire.WORD).T.astype(np.int64))
         return count, self.clock.arrivals(keys)
 
     def step(self, now: float) -> float:
@@ -196,13 +197,15 @@ class UdpHosts(Agent):
             return 0
         flow, rank, offset = self._pacer.spread(counts)
         times = self._earned + offset
-        if self.settings.virtual:
+        if self._ahead:
             times = np.maximum(np.maximum(times, now), self._latest[flow])
             self._latest[flow] = times + 1e-6  # clear of the clock's tie-breaks
-        else:
-            together = np.add.reduceat(counts, self._firsts)
-            self._bunches += together, together * (together - 1) / 2
         self._transmitter.send(self.clock, flow, ledger.sent[flow] + rank, times)
+        if not self.settings.virtual:
+            together = sent = np.add.reduceat(counts, self._firsts)
+            if self._ahead:  # only those whose moments have passed
+                together = np.bincount(self._group_of[flow], times <= self.now(), len(sent))
+            self._bunches += sent, together * (together - 1) / 2, sent * (sent - 1) / 2
         ledger.sent += counts
         self.health.packets += len(flow)
         return len(flow)
@@ -210,14 +213,17 @@ class UdpHosts(Agent):
     def _report_rtt_errors(self, span: float) -> None:
         """What the hosts themselves have added to each group's RTTs on the real clock."""
         sending = self._transmitter.spent / self.settings.dilation / max(self._bunches[0].sum(), 1)
-        for place, (sent, pairs) in enumerate(self._bunches.T.tolist()):
+        for place, (sent, together, pairs) in enumerate(self._bunches.T.tolist()):
             if sent:  # packets of one round wait for each other, which paced ones would not
                 group, round_length = self._groups[place], (2 * pairs / sent + 1) * span / sent
-                waited = min(pairs / sent * group.transmission, round_length / 2)
+                waited = min(together / sent * group.transmission, round_length / 2)
                 replying = self._unstamped[place] / max(self._acks_sent[place], 1)
                 self.health.rtt_errors[group.index] = waited + float(sending) + replying
         self._bunches[:] = self._transmitter.spent = 0
         self._unstamped, self._acks_sent = [0.0] * len(self._groups), [0] * len(self._groups)
+
+    def finish(self) -> None:
+        self.uncounted = self._transmitter.uncounted
 
     def sample(self, now: float, ends: list[float], span: float) -> list[Any]:
         health, ledger, receiver = self.health, self._ledger, self._receiver

@@ -4,6 +4,7 @@ import ctypes
 import errno
 import socket
 import struct
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -12,10 +13,12 @@ from numpy.typing import NDArray
 from agents.io.libc import checked, libc
 
 Ints = NDArray[np.int64]
+Option = tuple[int, int, bytes]  # ancillary data: level, type and up to 8 bytes
 
 SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_TIMESTAMPNS, SO_MEMINFO = 32, 33, 35, 55
 BUFFER_BYTES = 64 << 20
 BATCH = 1024  # the kernel's limit on one call
+UDP_SEGMENT, MOST_SEGMENTS, LARGEST_AGGREGATE = 103, 64, 65_000
 
 # struct mmsghdr and struct iovec on a 64-bit machine
 _HEADER = np.dtype(
@@ -35,7 +38,7 @@ _CONTROL = np.dtype(
         "itemsize": 56,
     }
 )
-_OPTION = struct.Struct("Qii4s4x")  # struct cmsghdr with an int
+_PLACES = np.arange(BATCH)
 libc.recvmmsg.argtypes = [
     ctypes.c_int,
     ctypes.c_void_p,
@@ -69,7 +72,8 @@ def _addresses(rows: np.ndarray) -> Ints:
 class Inbox:
     """The first `width` bytes of each datagram, its true length, and when and how it came."""
 
-    def __init__(self, width: int, rows: int = BATCH) -> None:
+    def __init__(self, width: int, rows: int = BATCH, *, details: bool = True) -> None:
+        """Without `details` it asks for neither time nor TOS, which spares the kernel work."""
         self.data = np.zeros((rows, width), np.uint8)
         self._control = np.zeros(rows, _CONTROL)
         self._vectors = np.stack([_addresses(self.data), np.full(rows, width)], axis=1)
@@ -78,7 +82,7 @@ class Inbox:
         self._headers["iovlen"] = 1
         self._headers["control"] = _addresses(self._control)
         self._room = self._headers["controllen"]
-        self._room[:] = _CONTROL.itemsize
+        self._room[:] = self._control_size = _CONTROL.itemsize * details
         self._base = self._headers.ctypes.data
         self.lengths = self._headers["length"]
         self.tos = self._control["tos"]
@@ -95,7 +99,7 @@ class Inbox:
                 count += got
             elif got and ctypes.get_errno() not in (errno.EAGAIN, errno.EINTR, errno.ENOBUFS):
                 checked(got)
-        self._room[:count] = _CONTROL.itemsize
+        self._room[:count] = self._control_size
         return count
 
     def stamps(self, count: int) -> NDArray[np.float64]:
@@ -111,9 +115,12 @@ class Outbox:
         width: int,
         sizes: Ints,
         names: list[bytes],
-        options: Sequence[list[tuple[int, int, bytes]]] = (),
+        options: Sequence[list[Option]] = (),
+        joined: Sequence[bool] = (),
     ) -> None:
-        """For each name: the size of its datagrams, and at most one int of ancillary data."""
+        """For each name: the size of its datagrams, their ancillary data, and whether those that
+        follow each other are `joined` into an aggregate, which the kernel later cuts up.
+        """
         size = int(sizes.max())
         self._paddings = sizes - width if sizes.min() < size else None
         self.data = np.zeros((BATCH, width), np.uint8)
@@ -123,27 +130,59 @@ class Outbox:
         self._vectors = np.empty((BATCH, 4), np.int64)
         self._vectors[:] = 0, width, self._padding.ctypes.data, size - width
         self._vectors[:, 0] = _addresses(self.data)
+        self._vector_addresses = _addresses(self._vectors)
         self._headers = np.zeros(BATCH, _HEADER)
-        self._headers["iov"] = _addresses(self._vectors)
+        self._headers["iov"] = self._vector_addresses
         self._headers["iovlen"] = 2
         self._headers["namelen"] = len(names[0])
         self._destinations = self._headers["name"]
+        ancillary = [b"".join(map(_packed, each)) for each in options or [[]] * len(names)]
+        self._most: Ints | None = None  # datagrams in a message to each name
+        self._starts: list[int] = []  # each message's first datagram
+        if any(joined):
+            self._most = np.where(joined, np.clip(LARGEST_AGGREGATE // sizes, 1, MOST_SEGMENTS), 1)
+            for name in np.flatnonzero(joined):
+                cut = socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", sizes[name])
+                ancillary[name] += _packed(cut)
         self._options: Ints | None = None  # the address and the length of each name's
-        if any(options):
-            packed = (_OPTION.pack(20, *(each or [(0, 0, b"")])[0]) for each in options)
-            self._ancillary = np.array([list(each) for each in packed], np.uint8)
-            lengths = [_OPTION.size * len(each) for each in options]
-            self._options = np.stack([_addresses(self._ancillary), lengths])
+        if any(ancillary):
+            self._ancillary = np.array(ancillary)
+            self._options = np.stack([_addresses(self._ancillary), [*map(len, ancillary)]])
         self._base = self._headers.ctypes.data
 
     def address(self, names: Ints) -> None:
-        self._destinations[: len(names)] = self._name_addresses[names]
         if self._paddings is not None:
             self._vectors[: len(names), 3] = self._paddings[names]
+        if self._most is not None:
+            names = self._join(names, self._most[names])
+        self._destinations[: len(names)] = self._name_addresses[names]
         if self._options is not None:
             headers = self._headers[: len(names)]
             headers["control"], headers["controllen"] = self._options[:, names]
 
-    def send(self, descriptor: int, first: int, stop: int) -> None:
+    def _join(self, names: Ints, most: Ints) -> Ints:
+        """Lay out messages for datagrams with these names, and return the messages' names."""
+        places = _PLACES[: len(names)]
+        run_starts = places.copy()
+        run_starts[1:] *= names[1:] != names[:-1]
+        starts = ((places - np.maximum.accumulate(run_starts)) % most == 0).nonzero()[0]
+        self._starts = starts.tolist()
+        headers = self._headers[: len(starts)]
+        headers["iov"] = self._vector_addresses[starts]
+        headers["iovlen"] = 2 * (np.array([*self._starts[1:], len(names)]) - starts)
+        return names[starts]
+
+    def send(self, descriptor: int, first: int, stop: int) -> int:
+        """Send some datagrams, and return how many messages that took."""
+        if self._most is not None:
+            first, stop = bisect_left(self._starts, first), bisect_left(self._starts, stop)
+        count = stop - first
         while first < stop:
             first += checked(libc.sendmmsg(descriptor, self._base + 64 * first, stop - first, 0))
+        return count
+
+
+def _packed(option: Option) -> bytes:
+    """A struct cmsghdr and its data."""
+    level, kind, data = option
+    return struct.pack("Qii8s", 16 + len(data), level, kind, data)

@@ -5,7 +5,6 @@ empty, and it is in order of TIME.
 """
 
 import math
-from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterator
 
@@ -16,7 +15,8 @@ from agents.laws.base import Array
 
 Packets = Array
 # TIME: when it reaches its next stage. HOP and ID: its NFQUEUE and its number there. SIZE: IP
-# bytes. SOURCE, TARGET: the low 32 bits of its addresses. KEY: its name on the virtual clock.
+# bytes. SOURCE, TARGET: the low 32 bits of its addresses. KEY: its name on the virtual clock;
+# on the real one, when its sender means it to leave, or NaN.
 TIME, HOP, ID, SIZE, ECN, SOURCE, TARGET, PORTS, KEY, QUEUED_AT = range(FIELDS)
 
 
@@ -30,12 +30,15 @@ def merged(batches: list[Packets]) -> Packets:
 
 def split(packets: np.ndarray, keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """The packets of each key."""
-    ordered, first = sorted(keys.tolist()), 0
-    if ordered[0] != ordered[-1]:
-        packets = packets.take(keys.argsort(kind="stable"), axis=1)
+    if not np.count_nonzero(keys != keys[0]):
+        yield keys.item(0), packets
+        return
+    order = keys.argsort(kind="stable")
+    ordered, packets, first = keys[order], packets.take(order, axis=1), 0
     while first < len(ordered):
-        stop = bisect_right(ordered, ordered[first])
-        yield ordered[first], packets[:, first:stop]
+        key = ordered.item(first)
+        stop = ordered.searchsorted(key, "right")
+        yield key, packets[:, first:stop]
         first = stop
 
 

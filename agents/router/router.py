@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from agents import wire
 from agents.agent import Agent
 from agents.io import nfqueue
 from agents.router.direction import Direction
@@ -28,7 +29,8 @@ class Router(Agent):
 
     def __init__(self, settings: Settings, spec: RouterSpec, place: int = 0) -> None:
         super().__init__(settings, place)
-        self.queues = nfqueue.Queues({i: node for i, (node, _) in spec.hops.items()}, settings)
+        nodes = {number: node for number, (node, _) in spec.hops.items()}
+        self.queues = nfqueue.Queues(nodes, settings, spec.cutting)
         self.watched = self.queues.poller
         self._verdicts = Verdicts(self.queues)
         self._directions = [
@@ -63,6 +65,8 @@ class Router(Agent):
         self.rest_until = now + max(self._read_gap, REST * self._slot)
         for packets in self.queues.read():
             times = packets[TIME] = self.clock.arrivals(packets[TIME])
+            if self.settings.router_paces:
+                times = packets[TIME] = wire.not_before(times, packets[KEY], self.settings.dilation)
             first = min(first, float(np.minimum.reduce(times)))
             self._collected.append(packets)
         return first

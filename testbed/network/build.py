@@ -7,9 +7,10 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from agents.io import namespace, netlink
+from agents.io.batch import MOST_SEGMENTS
 from agents.io.tc import Device
 from testbed.errors import MachineLacks
-from testbed.network import backends, routes, rules, system
+from testbed.network import backends, routes, rules, sending, system
 from testbed.network.addresses import Layout
 from testbed.network.receive_buffers import receive_buffers
 from testbed.network.requests import attrs, request
@@ -90,6 +91,7 @@ class Network:
             self.has_netem = _has_netem(plan)
             self.backends = backends.choose(plan, has_netem=self.has_netem, guests=guests)
             self.wiring = Wiring(plan, self.backends, guests=guests)
+            self.sending = sending.choose(plan, self.backends, inspected=self._inspected)
             self._build()
         except OSError as error:
             raise MachineLacks(
@@ -106,6 +108,10 @@ class Network:
             "delay": "netem" if netem else "nfqueue",
             "delays": delays,
             "shapers": {name: each.shaper for name, each in named if each.shaper},
+            "senders": {
+                "ahead": self.sending.ahead or self.plan.clock == "virtual",
+                "aggregates": [self.plan.groups[i].name for i in sorted(self.sending.aggregating)],
+            },
         }
 
     def inside(self, node: str | None) -> AbstractContextManager[None]:
@@ -125,8 +131,9 @@ class Network:
                 system.configure(_SETTINGS | own)
                 self._sockets[node] = netlink.connect(socket.NETLINK_ROUTE)
         ports: dict[str | None, list[Port]] = defaultdict(list)
+        joining = {wiring.exits[plan.groups[i].route[0]] for i in self.sending.aggregating}
         for pair in wiring.pairs:
-            self._add_veth(*pair)
+            self._add_veth(*pair, joining)
             for port in pair:
                 ports[port.node].append(port)
         for node, sock in self._sockets.items():
@@ -145,10 +152,11 @@ class Network:
         for index, port in wiring.netems.items():
             self.netems[index] = self._device(port)  # the router agent creates it
 
-    def _add_veth(self, one: Port, other: Port) -> None:
+    def _add_veth(self, one: Port, other: Port, joining: set[Port]) -> None:
         def end(port: Port, **more: object) -> dict[str, Any]:
             # gso_max_segs keeps TCP from building packets that only the last moment would split.
-            more |= {"mtu": self.plan.packet_size, "gso_max_segs": 1, "address": MAC}
+            more["gso_max_segs"] = MOST_SEGMENTS if port in joining else 1
+            more |= {"mtu": self.plan.packet_size, "address": MAC}
             more |= {"ifname": port.name, "net_ns_fd": self.namespaces[port.node], "group": _OURS}
             return {"index": port.ifindex, **attrs("IFLA", **more)}
 

@@ -17,39 +17,40 @@ from testbed.process.protocol import Start
 from testbed.process.router_spec import router_spec
 from testbed.process.spreading import spread
 from testbed.round_trip import data_bytes, idle_rtt
-from topologies.plan import Plan
 
 
-def settings(plan: Plan) -> Settings:
+def settings(network: Network) -> Settings:
+    plan = network.plan
     return Settings(
         *(plan.duration, plan.sample, plan.dilation, plan.packet_size, plan.phi, plan.seed),
         ipv6=plan.ipv6,
         virtual=plan.clock == "virtual",
-        tick=demand.tick(plan),
+        tick=demand.tick(plan, ahead=network.sending.ahead),
+        router_paces=network.sending.ahead and plan.clock == "real",
     )
 
 
 def routers(network: Network) -> list[Router]:
-    shared, parts = settings(network.plan), spread(network)
+    shared, parts = settings(network), spread(network)
     specs = (router_spec(network, own, crowded=parts.crowded) for own in parts.routers)
     return [Router(shared, spec, place) for place, spec in enumerate(specs)]
 
 
 def hosts(network: Network, start: Start) -> list[Agent]:
-    plan = network.plan
+    plan, shared = network.plan, settings(network)
     groups = [_flow_group(network, index) for index in range(len(plan.groups))]
     agents: list[Agent] = [
-        UdpHosts(settings(plan), [groups[index] for index in sorted(own)], place)
+        UdpHosts(shared, [groups[index] for index in sorted(own)], place)
         for place, own in enumerate(spread(network).udp)
     ]
     if tcp := [group for group in groups if isinstance(group.law, Tcp)]:
-        agents.append(TcpHosts(settings(plan), tcp))
+        agents.append(TcpHosts(shared, tcp))
     if commands := [group for group in groups if isinstance(group.law, Command)]:
-        agents.append(command_hosts(settings(plan), network, commands, start))
+        agents.append(command_hosts(shared, network, commands, start))
     if start.captures:
         outlets = network.wiring.outlets
         taps = {path: [outlets[i].name, outlets[i ^ 1].name] for i, path in start.captures.items()}
-        agents.append(Capture(settings(plan), taps))
+        agents.append(Capture(shared, taps))
     return agents
 
 
@@ -91,4 +92,5 @@ def _flow_group(network: Network, index: int) -> FlowGroup:
         peak_rate=demand.peak_rate(plan, group),
         transmission=plan.directions[slowest].transmission(size) / plan.directions[slowest].lanes,
         alone=sharing == 1,
+        aggregates=index in network.sending.aggregating,
     )

@@ -33,6 +33,7 @@ def router_spec(network: Network, directions: Set[int], *, crowded: bool) -> Rou
     tick, fed = demand.tick(plan), {after for _, after in wiring.steps}
     waiting = {i for i in firsts if i is not None and i in fed and least[i] < tick}
     holds = (_unread_for(known, least, hop) for hop in hops)
+    aggregating = (plan.groups[index] for index in network.sending.aggregating)
     events: dict[int, list[Any]] = {index: [] for index in working}
     for event in plan.events:
         events.get(event.direction, []).append((event.at, event.changes))
@@ -41,10 +42,11 @@ def router_spec(network: Network, directions: Set[int], *, crowded: bool) -> Rou
         hops={i: (network.namespaces[hook.node], hook.hop) for i, hook in hooks.items()},
         round_trips=[[hop for hop in trip if hop in hooks] for trip in trips],
         longest_rtt=max(map(plan.base_rtt, plan.groups), default=0.0),
-        slots=demand.slots(plan, crowded=crowded),
+        slots=demand.slots(plan, crowded=crowded, ahead=network.sending.ahead),
         busy=BUSY_IF_CROWDED if crowded else BUSY,
         shortest_hold=min(holds, default=1.0),
         waits_for_upstream=frozenset(waiting if plan.clock == "virtual" else ()),
+        cutting=frozenset(wiring.hops_of(group.route)[0] for group in aggregating),
     )
 
 

@@ -6,12 +6,10 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from agents.laws.base import Tcp
-from agents.laws.command import Command
 from testbed.errors import BadInput
 from testbed.network import demand
 from testbed.network.build import Network
-from topologies.plan import Group
+from testbed.network.sending import is_udp
 
 # Real packets/s from which a second process saves more than its own wake-ups cost.
 ROUTER_LOAD, UDP_LOAD = 25_000, 30_000
@@ -28,10 +26,6 @@ class Spread(NamedTuple):
     def crowded(self) -> bool:
         """Whether every core has a router, so that the hosts only get the time that those leave."""
         return len(self.routers) >= max(len(os.sched_getaffinity(0)), 2)
-
-
-def is_udp(group: Group) -> bool:
-    return not isinstance(group.law, Tcp | Command)
 
 
 def spread(network: Network) -> Spread:

@@ -91,13 +91,13 @@ def _stopped(child: Child) -> bool:
     return False
 
 
-def _supervise(caller: Channel, children: list[Child], patience: float) -> int:
-    """Relay records until every agent has finished; return the packets that they dropped."""
+def _supervise(caller: Channel, children: list[Child], patience: float) -> Finished:
+    """Relay records until every agent has finished; return the sums of their last counts."""
     selector = selectors.DefaultSelector()
     selector.register(caller, selectors.EVENT_READ)
     for child in children:
         selector.register(child.channel, selectors.EVENT_READ, child)
-    working, unready, dropped = list(children), len(children), 0
+    working, unready, dropped, uncounted = list(children), len(children), 0, 0
     while working:
         began = time.monotonic()
         events = selector.select(0.5)
@@ -120,6 +120,7 @@ def _supervise(caller: Channel, children: list[Child], patience: float) -> int:
                 if isinstance(record, Finished):
                     working.remove(child)
                     dropped += record.dropped
+                    uncounted += record.uncounted
                 elif isinstance(record, Ready):
                     unready -= 1
                     if not unready:
@@ -138,10 +139,10 @@ def _supervise(caller: Channel, children: list[Child], patience: float) -> int:
                     f"the {child.name} agent hung: it said nothing for {child.heard:.0f} s; "
                     "if it runs a law of your own, look there for an endless loop"
                 )
-    return dropped
+    return Finished(dropped, uncounted)
 
 
-def _balance(network: Network, routers: list[Router], dropped: int) -> Balance:
+def _balance(network: Network, routers: list[Router], counts: Finished) -> Balance:
     """Count when the network has come to rest, or say how much was still moving."""
 
     def count() -> Tally:
@@ -156,7 +157,8 @@ def _balance(network: Network, routers: list[Router], dropped: int) -> Balance:
         if last == before:
             break
     moved = sum(abs(now - then) for now, then in zip(last, before, strict=True))
-    return Balance(last.sent, last.delivered, last.dropped + dropped, last.waiting, moved)
+    sent, dropped = last.sent + counts.uncounted, last.dropped + counts.dropped
+    return Balance(sent, last.delivered, dropped, last.waiting, moved)
 
 
 def _set_up(order: Build) -> tuple[Network, list[Router]]:
@@ -207,8 +209,8 @@ def _serve(caller: Channel) -> None:
     timely = sum(bool(agent.priority) for agent in agents)
     processors = polling.keep(timely) if poll else os.sched_getaffinity(0)
     teams = [agents] if on_virtual else [[agent] for agent in agents]
-    dropped = _supervise(caller, [_fork(team, processors) for team in teams], patience)
-    caller.send(_balance(network, routers, dropped))
+    counts = _supervise(caller, [_fork(team, processors) for team in teams], patience)
+    caller.send(_balance(network, routers, counts))
 
 
 def main() -> None:

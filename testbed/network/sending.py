@@ -1,0 +1,58 @@
+"""How the UDP agents hand their packets to the kernel, where a round has many of them.
+
+Both savings need an NFQUEUE to be the first thing that a packet meets. The router agent then
+holds each packet until its own moment, and the kernel cuts aggregates up as they enter the queue.
+"""
+
+from typing import NamedTuple
+
+from agents.laws.base import Qdisc, Tcp
+from agents.laws.command import Command
+from agents.laws.packet import PacketAqm
+from testbed.network import demand
+from testbed.network.backends import Backends
+from topologies.plan import Direction, Group, Plan
+
+# Packets in a round.
+BUNCH = 2  # of all groups, from which they would wait for each other at a link
+WORTH_JOINING = 8  # of one group
+
+
+class Sending(NamedTuple):
+    ahead: bool  # whether a real round sends the packets of the coming tick, as a virtual one does
+    aggregating: frozenset[int]  # groups whose flows share an address, and so can share a call
+
+
+def is_udp(group: Group) -> bool:
+    return not isinstance(group.law, Tcp | Command)
+
+
+def choose(plan: Plan, backends: list[Backends], *, inspected: bool) -> Sending:
+    """`inspected`: whether a capture or a guest may look at packets."""
+    groups = {index: group for index, group in enumerate(plan.groups) if is_udp(group)}
+    if not groups or not all(_held_first(plan, backends, group) for group in groups.values()):
+        return Sending(False, frozenset())
+    rates, tick = demand.group_rates(plan), demand.tick(plan)
+    # An interface that takes aggregates would let TCP build them too.
+    shared = {path[0] for g in plan.groups if not is_udp(g) for path in (g.route, g.back)}
+    aggregating = frozenset(
+        index
+        for index, group in groups.items()
+        if rates[index] * tick >= WORTH_JOINING
+        and not inspected
+        and group.route[0] not in shared
+        and not any(_tells_flows_apart(plan.directions[each]) for each in group.route)
+    )
+    return Sending(sum(rates[index] for index in groups) * tick >= BUNCH, aggregating)
+
+
+def _held_first(plan: Plan, backends: list[Backends], group: Group) -> bool:
+    for index in group.route:
+        if any(backends[index]) or plan.directions[index & ~1].capture:
+            return backends[index].held and not backends[index].netem
+    return False
+
+
+def _tells_flows_apart(link: Direction) -> bool:
+    law = link.aqm
+    return link.lanes > 1 or isinstance(law, PacketAqm | Qdisc) or bool(law and law.counts_flows)
