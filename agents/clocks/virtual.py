@@ -36,9 +36,7 @@ class VirtualClock(Clock):
         self.time = 0.0
         self.due = [0.0] * len(agents)
         self._agents = agents
-        self._times: dict[float, float] = {}  # of this moment's packets, by key
-        self._unlisted: list[tuple[Array, Array]] = []  # keys and times that are not yet in there
-        self._arrived = 0  # of the last launch
+        self._keys, self._times = np.zeros((2, 0))  # of the moving packets, in order of key
         self._moving = self._launched = 0
         self._most = _socket_room(agents[0].settings.packet_size)
 
@@ -47,31 +45,25 @@ class VirtualClock(Clock):
 
     def move_to(self, moment: float) -> None:
         self.time, self._launched = moment, 0
-        self._times.clear()
-        self._unlisted.clear()
 
     def sightings(self, labels: Array) -> Array:
-        for keys, times in self._unlisted:
-            self._times.update(zip(keys.tolist(), times.tolist(), strict=True))
-        self._unlisted.clear()
-        return np.fromiter(map(self._times.__getitem__, labels.tolist()), float, len(labels))
+        places = self._keys.searchsorted(labels)
+        if np.count_nonzero(self._keys.take(places, mode="clip") != labels):
+            raise KeyError("a packet came that no agent had sent")
+        return self._times[places]
 
     def arrivals(self, labels: Array) -> Array:
         self._moving -= len(labels)
-        self._arrived += len(labels)
-        if self._unlisted:  # most packets come in the order that they went, and need no search
-            keys, times = self._unlisted[-1]
-            expected = slice(self._arrived - len(labels), self._arrived)
-            if np.array_equal(keys[expected], labels):
-                return times[expected].copy()
         return self.sightings(labels)
 
     def launch(self, keys: Array, times: Array) -> Iterator[slice]:
         count = len(keys)
-        ties = np.arange(self._launched, self._launched + count) * TIE_BREAK
+        times = times + np.arange(self._launched, self._launched + count) * TIE_BREAK
         self._launched += count
-        self._unlisted.append((keys, times + ties))
-        self._arrived = 0
+        if self._moving:  # the newer of two equal keys comes first, and is the one found
+            keys, times = np.concatenate([keys, self._keys]), np.concatenate([times, self._times])
+        order = keys.argsort(kind="stable" if self._moving else None)
+        self._keys, self._times = keys[order].astype(float), times[order]
         for first in range(0, count, self._most):
             stop = min(first + self._most, count)
             if self._moving + stop - first > self._most:

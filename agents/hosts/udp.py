@@ -129,7 +129,8 @@ class UdpHosts(Agent):
                 if now >= source.next_change:
                     source.advance(now)
             self._next_change = min(source.next_change for source in self._sources)
-        self._earn(now + self._ahead)
+        # The work above has taken real time, and packets for moments that are past leave together.
+        self._earn(self.now() + self._ahead if self._ahead else now)
         sent = self._send(
             now, self._earned - began - max(0, now - self._wake - LONGEST_ROUND * tick)
         )

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 from agents.laws.base import Qdisc
 from agents.laws.command import Command
 from agents.laws.packet import PacketAqm
+from testbed.network import demand
 from topologies.plan import Direction, Plan
 from topologies.units import format_time
 
@@ -70,6 +71,8 @@ def choose(plan: Plan, *, has_netem: bool, guests: bool = False) -> list[Backend
     known = profiles(plan)
     if guests:
         known = [profile._replace(largest=plan.packet_size, light=False) for profile in known]
+    if plan.delay_backend == "auto" and demand.udp_rate(plan) / plan.dilation >= demand.HEAVY:
+        has_netem = False  # only ahead of an NFQUEUE can the senders save work; see `sending`
     return [_choose(plan, profile, has_netem) for profile in known]
 
 

@@ -6,6 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from agents.laws.base import Tcp
+from agents.laws.command import Command
 from testbed.round_trip import SHORTEST_RTT, idle_rtt
 from topologies.plan import Direction, Group, Phase, Plan
 
@@ -15,6 +17,10 @@ TICK_SHARE = 0.05  # of the shortest RTT, that a round may take
 AHEAD_SHARE = 0.02  # likewise, where a real round is lengthened to save work
 LEAST_REAL_TICK, LEAST_VIRTUAL_TICK, LONGEST_TICK = 0.0002, 2e-6, 0.005
 MOST_A_TICK = 600  # packets; with so many, a round's fixed cost no longer matters
+
+
+def is_udp(group: Group) -> bool:
+    return not isinstance(group.law, Tcp | Command)
 
 
 def sharing(group: Group) -> float:
@@ -72,6 +78,11 @@ def group_rates(plan: Plan) -> dict[int, float]:
     for phase in plan.phases:
         rates |= {index: max(rate, rates[index]) for index, rate in _rates(plan, phase).items()}
     return rates
+
+
+def udp_rate(plan: Plan) -> float:
+    """The packets/s of scenario time that the UDP agents may have to send."""
+    return sum(rate for index, rate in group_rates(plan).items() if is_udp(plan.groups[index]))
 
 
 def load(plan: Plan) -> float:

@@ -6,11 +6,11 @@ holds each packet until its own moment, and the kernel cuts aggregates up as the
 
 from typing import NamedTuple
 
-from agents.laws.base import Qdisc, Tcp
-from agents.laws.command import Command
+from agents.laws.base import Qdisc
 from agents.laws.packet import PacketAqm
 from testbed.network import demand
 from testbed.network.backends import Backends
+from testbed.network.demand import is_udp
 from topologies.plan import Direction, Group, Plan
 
 # Packets in a round.
@@ -21,10 +21,6 @@ WORTH_JOINING = 8  # of one group
 class Sending(NamedTuple):
     ahead: bool  # whether a real round sends the packets of the coming tick, as a virtual one does
     aggregating: frozenset[int]  # groups whose flows share an address, and so can share a call
-
-
-def is_udp(group: Group) -> bool:
-    return not isinstance(group.law, Tcp | Command)
 
 
 def choose(plan: Plan, backends: list[Backends], *, inspected: bool) -> Sending:
@@ -43,7 +39,7 @@ def choose(plan: Plan, backends: list[Backends], *, inspected: bool) -> Sending:
         and group.route[0] not in shared
         and not any(_tells_flows_apart(plan.directions[each]) for each in group.route)
     )
-    return Sending(sum(rates[index] for index in groups) * tick >= BUNCH, aggregating)
+    return Sending(demand.udp_rate(plan) * tick >= BUNCH, aggregating)
 
 
 def _held_first(plan: Plan, backends: list[Backends], group: Group) -> bool:

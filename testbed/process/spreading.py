@@ -9,7 +9,7 @@ from typing import NamedTuple
 from testbed.errors import BadInput
 from testbed.network import demand
 from testbed.network.build import Network
-from testbed.network.sending import is_udp
+from testbed.network.demand import is_udp
 
 # Real packets/s from which a second process saves more than its own wake-ups cost.
 ROUTER_LOAD, UDP_LOAD = 25_000, 30_000
