@@ -1,6 +1,7 @@
 """The real clock: each agent runs in a process of its own, and sleeps until it is due."""
 
 import contextlib
+import ctypes
 import math
 import os
 import re
@@ -20,7 +21,9 @@ from agents.records import Finished, Ready
 # Real seconds.
 STEP = 20e-6  # a change of the wall clock beyond this is a step; NTP's slewing moves both clocks
 SUSPECT = 0.02  # for so long after a step, a timestamp may be from before it
-_PR_SET_TIMERSLACK, _MCL_CURRENT = 29, 1
+LARGE_REGION = 16 << 20  # bytes
+_PR_SET_TIMERSLACK = 29
+_REGION = re.compile(rb"^(\w+)-(\w+) r.*\n(?:.*\n)+?Rss: +(\d+)", re.MULTILINE)
 
 
 class RealClock(Clock):
@@ -117,7 +120,13 @@ def _touch_memory() -> None:
 
     Locking the pages takes those faults now. Without the right to, they come when they come.
     """
-    libc.mlockall(_MCL_CURRENT)
+    with open("/proc/self/smaps", "rb") as maps:
+        regions = _REGION.findall(maps.read())
+    for first, stop, resident in regions:
+        size = int(stop, 16) - int(first, 16)
+        # OpenBLAS brings 50 MB that agents never use.
+        if size < LARGE_REGION or int(resident) * 1024 > size / 20:
+            libc.mlock(ctypes.c_void_p(int(first, 16)), ctypes.c_size_t(size))
     libc.munlockall()
 
 

@@ -31,7 +31,7 @@ from testbed.network.tally import Tally, tally
 from testbed.process import assembly, polling
 from testbed.process.protocol import Balance, Build, Built, Start, Started
 
-LEAD = 0.05  # real seconds from "go" to time 0
+LEAD = 0.02  # real seconds from "go" to time 0
 PATIENCE = 5.0  # real seconds of silence, beyond a sample, after which an agent counts as hung
 VIRTUAL_PATIENCE = 30.0  # it may have to share its processor with any number of others
 SETTLE, SETTLE_TRIES = 0.03, 30
