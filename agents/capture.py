@@ -49,7 +49,7 @@ class Capture(Agent):
             return self._inbox.stamps(count)
         start = _ETHERNET_HEADER + self.settings.ip_header + wire.UDP_HEADER
         words = self._inbox.data[:count, start : start + 4 * wire.KEY_WORDS].view(wire.WORD)
-        return wire.keys(words.T.astype(np.int64))
+        return wire.keys(words.T.astype(int))
 
     def step(self, now: float) -> float:
         for file, frames in zip(self._files, self._frames, strict=True):

@@ -40,7 +40,7 @@ def not_before(times: np.ndarray, sent: np.ndarray, dilation: float) -> np.ndarr
 def keys(words: Any) -> Any:
     """A number that no other packet of the run has, from the first words of each header.
 
-    `words` has a row of 64-bit integers for each word. The key holds the kind, and fits a float exactly.
+    `words` has a row of int64 for each word. The key holds the kind, and fits a float exactly.
     """
     return (words[0] & 3) << 48 | words[1] << 32 | words[2]
 

@@ -111,7 +111,9 @@ class UdpHosts(Agent):
         count = inbox.read(descriptors)
         if not self.settings.virtual:
             return count, self.clock.arrivals(inbox.stamps(count))
-        keys = wire.keys(inbox.data[:count, : 4 * wire.KEY_WORDS].view(wire.WORD).T.astype(np.int64))
+        keys = wire.keys(
+            inbox.data[:count, : 4 * wire.KEY_WORDS].view(wire.WORD).T.astype(np.int64)
+        )
         return count, self.clock.arrivals(keys)
 
     def step(self, now: float) -> float:

@@ -71,9 +71,14 @@ def choose(plan: Plan, *, has_netem: bool, guests: bool = False) -> list[Backend
     known = profiles(plan)
     if guests:
         known = [profile._replace(largest=plan.packet_size, light=False) for profile in known]
+    chosen = [_choose(plan, profile, has_netem) for profile in known]
     if plan.delay_backend == "auto" and demand.udp_rate(plan) / plan.dilation >= demand.HEAVY:
-        has_netem = False  # only ahead of an NFQUEUE can the senders save work; see `sending`
-    return [_choose(plan, profile, has_netem) for profile in known]
+        # Packets that go to the agent anyway are far cheaper if it comes first; see `sending`.
+        for group in filter(demand.is_udp, plan.groups):
+            held = (step for step, index in enumerate(group.route, 1) if chosen[index].held)
+            for index in group.route[: next(held, 0)]:
+                chosen[index] = _choose(plan, known[index], False)
+    return chosen
 
 
 def warnings(plan: Plan) -> list[str]:

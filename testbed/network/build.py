@@ -108,10 +108,8 @@ class Network:
             "delay": "netem" if netem else "nfqueue",
             "delays": delays,
             "shapers": {name: each.shaper for name, each in named if each.shaper},
-            "senders": {
-                "ahead": self.sending.ahead or self.plan.clock == "virtual",
-                "aggregates": [self.plan.groups[i].name for i in sorted(self.sending.aggregating)],
-            },
+            "aggregates": [self.plan.groups[i].name for i in sorted(self.sending.aggregating)],
+            "pacing": "router" if self.sending.ahead else "senders",
         }
 
     def inside(self, node: str | None) -> AbstractContextManager[None]:

@@ -39,7 +39,7 @@ def choose(plan: Plan, backends: list[Backends], *, inspected: bool) -> Sending:
         and group.route[0] not in shared
         and not any(_tells_flows_apart(plan.directions[each]) for each in group.route)
     )
-    return Sending(demand.udp_rate(plan) * tick >= BUNCH, aggregating)
+    return Sending(plan.clock == "real" and demand.udp_rate(plan) * tick >= BUNCH, aggregating)
 
 
 def _held_first(plan: Plan, backends: list[Backends], group: Group) -> bool:

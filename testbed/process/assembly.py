@@ -26,7 +26,7 @@ def settings(network: Network) -> Settings:
         ipv6=plan.ipv6,
         virtual=plan.clock == "virtual",
         tick=demand.tick(plan, ahead=network.sending.ahead),
-        router_paces=network.sending.ahead and plan.clock == "real",
+        router_paces=network.sending.ahead,
     )
 
 

@@ -61,6 +61,8 @@ def write_report(result: Result) -> Path:
         }
     backends = dict(run.get("backends") or {})
     backends.pop("clock", None)
+    if aggregating := backends.pop("aggregates", None):
+        backends["aggregates"] = ", ".join(aggregating)
     shapers, delays = (dict(backends.pop(key, None) or {}) for key in ("shapers", "delays"))
     named = {*result.busy_links, *shapers, *delays}
     return render(

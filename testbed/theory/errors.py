@@ -14,6 +14,7 @@ from testbed.theory.equilibrium import Operating
 WORTH_STATING = 0.03
 DEVIATIONS = 2.5  # one mean in eighty lies further out
 SAWTOOTH, SHALLOW_SAWTOOTH = 0.06, 0.3
+UPPER_BOUND = 1.0  # the error of a rate that may be anything less
 ROOM = 1.5  # over an estimate that leaves out a flow's own swings from one RTT to the next
 STEPS = 3.0  # measured: a rate that moves by steps comes nearer to 0 than one that moves by factors
 LARGE = 0.3  # a deviation of a link's load, over its mean, at which linear theory fails
@@ -24,10 +25,18 @@ def of_flows(point: Operating, seconds: float) -> Array:
     """Each source's relative error in a mean over this long; 0 if there is none to state."""
     laws = (source.group.law for source in point.network.sources)
     rough = [law.known_error if isinstance(law, TcpModel) else 0.0 for law in laws]
+    rough = np.where(bursting(point), UPPER_BOUND, rough).tolist()
     # What the noise of some flows does to a price, the others on that link pay too.
     paid = _along_marks(point, of_prices(point)[point.network.hop_link]) * _others(point)
     shifted = np.maximum(_by_noise(point)[1], paid)
     return np.asarray(np.maximum(rough, _stated(shifted + by_chance(point, seconds))))
+
+
+def bursting(point: Operating) -> np.ndarray:
+    """TCP sources whose ACKs overflow a link. The model leaves out the bursts that follow."""
+    net = point.network
+    tcp = net.responsive & [isinstance(source.group.law, TcpModel) for source in net.sources]
+    return tcp & (net.by_source(1.0 * (~net.hop_data & point.full[net.hop_link])) > 0)
 
 
 def _stated(errors: Array) -> Array:
@@ -120,6 +129,8 @@ def of_links(point: Operating) -> dict[int, float]:
     """The relative error in the rate of each link that has one to state."""
     net = point.network
     limits = point.queue * net.peak / net.mean_size
-    return {
+    found = {
         at: SHALLOW_SAWTOOTH if limits[at] < SHALLOW - 0.01 else SAWTOOTH for at in net.sawteeth
     }
+    carrying = net.hop_link[net.hop_data & bursting(point)[net.hop_source]]
+    return found | dict.fromkeys(carrying.tolist(), UPPER_BOUND)

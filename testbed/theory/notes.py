@@ -77,7 +77,7 @@ def _of_tcp(point: Operating, length: float) -> Iterator[str]:
             f"One tooth of TCP's sawtooth lasts about {period:.3g} s. That is over half of the "
             "phase, so the measured means depend on where in the tooth the phase ends."
         )
-    if np.any(tcp[net.hop_source] & ~net.hop_data & point.full[net.hop_link]):
+    if errors.bursting(point).any():
         yield (
             "TCP's ACKs overflow a link on their way back. The sender then sends in bursts, which "
             "the model leaves out, so its rate is only an upper bound."

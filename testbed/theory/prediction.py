@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Entry = dict[str, Any]
 SCATTERED = 0.1  # a known error, beyond which a mean cannot be called near its equilibrium
+NOTHING = 1e-3  # bit/s; the solver lets one part in 10^16 through a link that is down
 
 
 class Prediction:
@@ -163,6 +164,8 @@ def _flows(point: Operating, measured_for: float) -> dict[str, Entry]:
             "rtt_s": float(point.rtt[at]),
             "window_pkts": float(point.rate[at] * point.rtt[at]),
         }
+        if entry["rate_bps"] < NOTHING and not source.responsive:
+            entry |= {"rate_bps": 0.0, "rtt_s": None, "window_pkts": None}
         signal = source.group.law.signal
         if source.responsive and not (signal == "price" and endless[at]):
             entry["price"] = float(point.q[at]) if point.q[at] > 1e-13 else 0.0
@@ -189,8 +192,9 @@ def _links(point: Operating) -> dict[str, Entry]:
         hovers = link.capacity is not None and not link.capacity.settles and point.adapting[at]
         stepped = at in net.sawteeth and point.regulating[at]  # it marks whole windows
         priced = point.priced[at] and not point.saturated[at]
+        rate = min(point.output[at], point.capacity[at]) * bits
         entries[link.name] = _link(
-            min(point.output[at], point.capacity[at]) * bits,
+            rate if rate >= NOTHING else 0.0,
             None if hovers else point.capacity[at] * bits,
             point.level[at] / point.log_phi if priced else None,
             point.mark_prob[at] if link.aqm and not stepped else None,

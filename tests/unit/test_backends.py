@@ -22,7 +22,8 @@ def plan(link, **settings):
         ({}, False, "agent", "nfqueue"),
         ({}, True, "agent", "netem"),  # 0.6 ms of transmission would be missed
         ({"rate": "100Mbit"}, True, "htb", "netem"),
-        ({"rate": "1Gbit"}, True, "agent", "netem"),
+        ({"rate": "400Mbit"}, True, "agent", "netem"),
+        ({"rate": "1Gbit"}, True, "agent", "nfqueue"),  # so that the senders can join packets
         ({"capacity": DBA}, False, "htb", "nfqueue"),
         ({"capacity": DBA, "rate": "64kbit"}, True, "htb", "netem"),
         ({"capacity": DBA, "delay": "0.1ms"}, True, "agent", "nfqueue"),

@@ -219,6 +219,16 @@ def test_a_hundred_acks_are_a_hundred_small_packets():
     phase = last_phase(plan)
     assert phase["flows"]["g1"]["rtt_s"] == approx(0.1 + 100 * 52 * 8 / 1e5, rel=0.03)
     assert any("upper bound" in note for note in phase["notes"])
+    assert phase["flows"]["g1"]["known_error"] == phase["links"]["core"]["known_error"] == 1
+
+
+def test_a_link_that_is_down_carries_exactly_nothing():
+    link = {"name": "core", "from": "a", "to": "z", "rate": "1Mbit", "delay": "10ms"}
+    flows = [{"name": "g1", "from": "a", "to": "z"} | flow("cbr", rate="2Mbit")]
+    events = [{"at": "4s", "link": "core", "up": False}]
+    phase = last_phase(Scenario(duration="8s", links=[link], flows=flows, events=events).plan())
+    assert phase["links"]["core"]["rate_bps"] == phase["flows"]["g1"]["rate_bps"] == 0
+    assert phase["flows"]["g1"]["rtt_s"] is None
 
 
 @pytest.mark.parametrize(("slot", "fair"), [(0.005, True), (2.0, False)])
