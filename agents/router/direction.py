@@ -20,6 +20,7 @@ class Direction:
         self.stages = chain(spec, settings, self.meter)
         self.shaper = next((each for each in self.stages if isinstance(each, Shaper)), None)
         self._exact = self.shaper is None or self.shaper.exact
+        self.in_agent = self._exact and not spec.netem  # whether no qdisc does any of its work
         self._arriving = Line()
         self._order = itertools.count()
         self._tasks: list[tuple[float, int, Task, Callable[[], float] | None]] = []

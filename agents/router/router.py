@@ -10,13 +10,14 @@ from agents.agent import Agent
 from agents.io import nfqueue
 from agents.router.direction import Direction
 from agents.router.lateness import Lateness
-from agents.router.packets import HOP, KEY, TIME, Packets, in_order, merged, split
+from agents.router.packets import HOP, KEY, TIME, Line, Packets, in_order, merged, split
 from agents.router.sampler import Sampler
 from agents.router.verdicts import LONGEST_KEPT, Verdicts
 from agents.spec import RouterSpec, Settings
 
 # Real seconds.
 LONGEST_READ_GAP = 0.002
+FORESIGHT = 1.5  # read gaps for which the links' work is done in advance
 HEARTBEAT = 0.004  # a pause of the machine delays netem, and only a late agent can show it
 REST = 0.9  # of a slot, in which arriving packets do not wake it
 OUT = -1  # in place of a direction: back to the kernel
@@ -53,16 +54,22 @@ class Router(Agent):
             self._longest_sleep = HEARTBEAT / settings.dilation
         # Packets need only be read before they are due.
         self._read_gap = min(spec.shortest_hold / 2, LONGEST_READ_GAP / settings.dilation)
+        # Nothing unread can affect a link sooner than this. A qdisc must be steered on time.
+        holding = (self._by_index[i] for _, hop in spec.hops.values() for i in hop if i is not None)
+        foresees = not settings.virtual and all(each.in_agent for each in holding)
+        self._foreseeable = spec.shortest_hold if foresees else 0.0
         self._collected: list[Packets] = []
-        self._leaving: list[Packets] = []
-        self._timer = self._until = 0.0
+        self._finished: list[Packets] = []  # by their links
+        self._leaving = Line()
+        self._timer = self._read_at = 0.0
+        self._until, self._sample_end = 0.0, settings.sample  # the links have run until the first
         self._overflows = 0
 
     def collect(self) -> float:
         first, now = math.inf, self.now()
         if not self.settings.virtual and now < self.rest_until:
             return first
-        self.rest_until = now + max(self._read_gap, REST * self._slot)
+        self._read_at, self.rest_until = now, now + max(self._read_gap, REST * self._slot)
         for packets in self.queues.read():
             times = packets[TIME] = self.clock.arrivals(packets[TIME])
             if self.settings.router_paces:
@@ -76,26 +83,42 @@ class Router(Agent):
         if not self.settings.virtual:
             lateness.woke(now - self._timer, now, self.bursts_until)
         # Steps are a slot apart, so half a slot ahead leaves packets as often early as late.
-        until = self._until = max(self._until, now + self._slot / 2 + lateness.overhead + 1e-6)
-        self._admit()
-        for direction in self._directions:
-            if self._leaving and direction.spec.index in self._waits:
-                self._release(now)
-                self.clock.settle()
-                self._admit()
-            if direction.next_due <= until:
-                for packets in direction.advance(until):
-                    self._pass_on(direction, packets)
-        if self._leaving:
-            self._release(now)
+        soon = now + self._slot / 2 + lateness.overhead + 1e-6
+        if prepared := soon < self._until and self._foreseeable:
+            self._release(now, soon)
+        self._run_links(now, soon)
+        if not prepared:
+            self._release(now, soon)
         if self._verdicts.discarded:
             self._verdicts.make_room()
-        lateness.count_stall_drops(until, self.health)
-        due = min([each.next_due for each in self._directions], default=math.inf)
+        lateness.count_stall_drops(now, self.health)
+        due = min([self._leaving.next_due, *(each.next_due for each in self._directions)])
         due = min(due - lateness.overhead, now + self._longest_sleep)
         self._timer = max(due, now + self._slot)
         self._fit_slot(self.now() - now)
         return self._timer
+
+    def _run_links(self, now: float, soon: float) -> None:
+        """In real time they run ahead where they can, so that most steps only let packets go."""
+        if self._collected or soon > self._until:
+            foreseen = min(self._read_at + self._foreseeable, now + FORESIGHT * self._read_gap)
+            self._until = max(self._until, soon, min(foreseen, self._sample_end))
+        self._admit()
+        for direction in self._directions:
+            if self._finished and direction.spec.index in self._waits:
+                self._release(now, soon)
+                self.clock.settle()
+                self._admit()
+            until = self._until if direction.in_agent or not self._foreseeable else soon
+            if direction.next_due <= until:
+                for packets in direction.advance(until):
+                    self._pass_on(direction, packets)
+        self._line_up()
+
+    def _line_up(self) -> None:
+        if self._finished:
+            self._leaving.add(merged(self._finished))
+            self._finished = []
 
     def _fit_slot(self, took: float) -> None:
         """Most of a step's cost is fixed, so a router that is kept busy takes fewer of them."""
@@ -112,16 +135,19 @@ class Router(Agent):
 
     def _pass_on(self, direction: Direction, packets: Packets) -> None:
         if direction.spec.index not in self._carried:
-            self._leaving.append(packets)
+            self._finished.append(packets)
             return
         for index, own in split(packets, self._second[packets[HOP].astype(np.intp)]):
             if index == OUT:
-                self._leaving.append(own)
+                self._finished.append(own)
             else:
                 self._by_index[index].admit(own)
 
-    def _release(self, now: float) -> None:
-        packets, self._leaving = merged(self._leaving), []
+    def _release(self, now: float, soon: float) -> None:
+        self._line_up()
+        packets = self._leaving.take(soon if soon < self._until and self._foreseeable else math.inf)
+        if packets is None:
+            return
         self.health.packets += packets.shape[1]
         due = packets.item(0)
         owed = self._lateness.owed(now - due)
@@ -145,6 +171,7 @@ class Router(Agent):
         self.health.overflows, self._overflows = overflows - self._overflows, overflows
         self._verdicts.drop(now - LONGEST_KEPT)
         self._lateness.report(self.health)
+        self._sample_end = ends[-1] + self.settings.sample
         until = now if self.settings.virtual else self._until
         return [row for each in self._samplers for row in each.sample(until, ends, self.health)]
 

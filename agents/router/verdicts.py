@@ -12,6 +12,7 @@ from agents.router.packets import ECN, HOP, ID, TIME, Packets, split
 LONGEST_KEPT = 1.0  # scenario seconds
 MOST_KEPT, MOST_BATCHES = 16_384, 16  # Linux 7 holds only 65,536 packets in a queue
 FEW = 48  # verdicts, which cost less than looking for runs among them
+MOST_UNCOUNTED = 100  # batches
 
 
 class Verdicts:
@@ -26,6 +27,7 @@ class Verdicts:
         self._newest = np.zeros(len(queues.socket_of))  # the latest id that each hop has let go
         # Ids count from 1. Where these two are equal, no packet has been passed over.
         self._answered, self._highest = np.zeros((2, len(queues.socket_of)), np.intp)
+        self._uncounted: list[Ints] = []  # verdicts that are not yet in those two
 
     def let_go(self, packets: Packets) -> None:
         if self.discarded:
@@ -55,8 +57,17 @@ class Verdicts:
         rows = np.array([packets[HOP], packets[ID], fates], np.intp)
         for socket, own in split(rows, queues.socket_of[rows[0]]):
             queues.answer(socket, *(self._in_runs(own) if own.shape[1] >= FEW else own))
-        np.add.at(self._answered, rows[0], 1)
-        np.maximum.at(self._highest, rows[0], rows[1])
+        self._uncounted.append(rows)
+        if len(self._uncounted) > MOST_UNCOUNTED:
+            self._count()
+
+    def _count(self) -> None:
+        """Many small batches at once, which keeps a step that lets a few packets go short."""
+        if self._uncounted:
+            hops, ids, _ = np.concatenate(self._uncounted, axis=1)
+            np.add.at(self._answered, hops, 1)
+            np.maximum.at(self._highest, hops, ids)
+            self._uncounted = []
 
     def _in_runs(self, rows: Ints) -> Ints:
         """One verdict for each run of like ones, if packets leave in the order that they came."""
@@ -68,6 +79,7 @@ class Verdicts:
         return rows.compress(last, axis=1)
 
     def _oldest_first(self, hops: Ints, ids: Ints) -> bool:
+        self._count()
         for hop, own in split(ids[None], hops):
             first = self._highest[hop] + 1
             if (
