@@ -2,7 +2,7 @@
 
 from benchmarks.common import processors, running, two_links, verdict
 
-RATES_MBIT = (250, 375, 500, 625, 750, 1000, 1500, 2000)
+RATES_MBIT = (250, 500, 625, 750, 875, 1000, 1500, 2000)
 
 
 def main() -> None:

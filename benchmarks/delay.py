@@ -1,7 +1,4 @@
-"""The RTT's error at 10,000 packets/s, as ping sees it and as the agents do.
-
-At a link with a rate, it includes the wait behind the other packets of the senders' round.
-"""
+"""The RTT's error at 10,000 packets/s, as ping sees it and as the agents do."""
 
 import re
 from typing import Any

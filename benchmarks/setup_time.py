@@ -16,6 +16,7 @@ from testbed.run.shell import network
 from topologies import Scenario
 
 HOSTS, MBITS, DELAY, ROUNDS = 100, 10, "1ms", 3
+SYSTEM_PYTHON = "/usr/bin/python3"
 SETTLE = 3  # seconds; the kernel frees namespaces in the background
 
 
@@ -38,12 +39,16 @@ def fluidbed(delay: str | None) -> tuple[float, float]:
 def mininet(delay: str | None) -> tuple[float, float]:
     script = Path(__file__).with_name("mininet_star.py")
     arguments = [str(HOSTS), str(MBITS), *filter(None, [delay])]
-    command = [*APART, "/usr/bin/python3", "-I", script, *arguments]
+    command = [*APART, SYSTEM_PYTHON, "-I", script, *arguments]
     up, down = map(float, subprocess.check_output(command).split())
     return up, down
 
 
 def main() -> None:
+    if subprocess.run(
+        [SYSTEM_PYTHON, "-I", "-c", "import mininet"], capture_output=True
+    ).returncode:
+        raise SystemExit("Mininet is not installed; run: sudo make bench ARGS=setup_time")
     delay = DELAY if has_netem() else None
     delayed = f"{delay} of netem" if delay else "no delay, as this kernel has no netem"
     print(f"{HOSTS + 1} nodes, {MBITS} Mbit/s links, {delayed}; medians of {ROUNDS} rounds")

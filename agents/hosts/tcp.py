@@ -19,7 +19,7 @@ from agents.hosts.tap import READ_PERIOD, Tap
 from agents.hosts.tcp_info import needs_ecn, parse_all, raw_info, require_ecn, tcp_info
 from agents.io.namespace import entered
 from agents.io.poller import Poller
-from agents.laws.base import Array, Tcp
+from agents.laws.base import Tcp
 from agents.records import Note
 from agents.spec import FlowGroup, Settings, address_text
 
@@ -45,10 +45,6 @@ class Connection:
         if self.receiver:
             self._receiving = raw_info(self.receiver)
         return self._sending, self._receiving
-
-
-def _infos(pairs: list[tuple[bytes, bytes]]) -> list[dict[str, Array]]:
-    return [parse_all([pair[end] for pair in pairs]) for end in (0, 1)]
 
 
 class TcpHosts(Agent):
@@ -195,10 +191,11 @@ class TcpHosts(Agent):
 
     def _read(self, connections: list[Connection]) -> np.ndarray:
         """In arrays, or a sample of several hundred flows would be a stall of its own."""
-        was_sending, was_receiving = _infos([each.sampled for each in connections])
+        infos: list[bytes] = []
         for each in connections:
-            each.sampled = each.look()
-        sending, receiving = _infos([each.sampled for each in connections])
+            before, each.sampled = each.sampled, each.look()
+            infos += before + each.sampled
+        was_sending, was_receiving, sending, receiving = parse_all(infos).reshape(-1, 4).T
         limits = "rwnd_limited_us", "sndbuf_limited_us"
         limited = sum(sending[name] - was_sending[name] for name in limits)
         share = np.max(limited, initial=0) * 1e-6 / (self.settings.sample * self.settings.dilation)

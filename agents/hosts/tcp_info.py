@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.laws.base import Array
-
 ESTABLISHED, SYN_SENT = 1, 2
 _OPTION_ECN = 8
 _FIELDS = struct.Struct("B4xB18xI40xI8xI16xI40xI4xII16xQQ24xI")
@@ -51,15 +49,14 @@ def _row() -> np.dtype:
     return np.dtype({"names": TcpInfo._fields, "formats": kinds, "offsets": offsets})
 
 
-_ROW = _row()
+_ROW, _FLOATS = _row(), np.dtype([(name, float) for name in TcpInfo._fields])
 
 
-def parse_all(datas: list[bytes]) -> dict[str, Array]:
-    """`parse` for many at once, with an array for each field. Empty data is all zeros."""
-    rows = np.array(datas, f"S{_SIZE}").view(_ROW)
-    columns = {name: rows[name].astype(float) for name in TcpInfo._fields}
-    columns["received_ce"][[0 < len(data) < _SIZE for data in datas]] = math.nan
-    return columns
+def parse_all(datas: list[bytes]) -> np.ndarray:
+    """`parse` for many at once, as records of floats. Empty data is all zeros."""
+    rows = np.array(datas, f"S{_SIZE}").view(_ROW).astype(_FLOATS)
+    rows["received_ce"][[0 < len(data) < _SIZE for data in datas]] = math.nan
+    return rows
 
 
 def raw_info(sock: socket.socket) -> bytes:

@@ -15,7 +15,7 @@ def test_fields_are_read_from_the_kernels_offsets():
     wanted = TcpInfo(rtt_us=40_000, window=10, retransmitted=3, segments_in=77, duplicates=2)
     wanted = wanted._replace(received_ce=5, rwnd_limited_us=1 << 40)
     assert parse(bytes(data)) == wanted
-    assert {name: x.item() for name, x in parse_all([bytes(data)]).items()} == wanted._asdict()
+    assert parse_all([bytes(data)]).tolist() == [wanted]
 
 
 def test_many_are_read_as_each_would_be():

@@ -51,6 +51,24 @@ def test_packets_balance_through_routers_over_ipv6(run, tmp_path):
     assert count["sent"] == count["delivered"] + count["dropped"] + count["in_flight"] > 50
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("clock", "ipv6"), [("virtual", False), ("virtual", True), ("real", False)]
+)
+def test_aggregates_are_cut_into_packets_and_counted(run, tmp_path, clock, ipv6):
+    links = [{"from": "a", "to": "r", "delay": "50ms", "loss": "20%"}, {"from": "r", "to": "z"}]
+    flows = [{"from": "a", "to": "z", "count": 10} | cbr("900pps")]
+    keys = {"clock": clock, "ipv6": ipv6, "delay_backend": "nfqueue"}
+    result = run(Scenario(duration="0.5s", links=links, flows=flows, **keys), tmp_path)
+    assert result.run["backends"]["aggregates"]
+    count = result.run["evidence"]["balance"]
+    assert count["sent"] == count["delivered"] + count["dropped"] + count["in_flight"] > 4000
+    assert count["dropped"] / (count["dropped"] + count["delivered"]) == pytest.approx(
+        0.2, abs=0.04
+    )
+    assert result.metric("rtt") == pytest.approx(0.1, rel=0.05)
+
+
 def test_a_step_of_the_wall_clock_spoils_no_rtt(run, tmp_path):
     """The guest's own clock is stepped, forwards and back."""
     steps = {5: 0.01, 10: 0.5, 15: -0.51}
