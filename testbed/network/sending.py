@@ -13,9 +13,8 @@ from testbed.network.backends import Backends
 from testbed.network.demand import is_udp
 from topologies.plan import Direction, Group, Plan
 
-# Packets in a round.
-BUNCH = 2  # of all groups, from which they would wait for each other at a link
-WORTH_JOINING = 8  # of one group
+# Packets in a round. Fewer make too small a burst to be worth the longer loop of sending ahead.
+BUSY = 8
 
 
 class Sending(NamedTuple):
@@ -34,12 +33,12 @@ def choose(plan: Plan, backends: list[Backends], *, inspected: bool) -> Sending:
     aggregating = frozenset(
         index
         for index, group in groups.items()
-        if rates[index] * tick >= WORTH_JOINING
+        if rates[index] * tick >= BUSY
         and not inspected
         and group.route[0] not in shared
         and not any(_tells_flows_apart(plan.directions[each]) for each in group.route)
     )
-    return Sending(plan.clock == "real" and demand.udp_rate(plan) * tick >= BUNCH, aggregating)
+    return Sending(plan.clock == "real" and demand.udp_rate(plan) * tick >= BUSY, aggregating)
 
 
 def _held_first(plan: Plan, backends: list[Backends], group: Group) -> bool:

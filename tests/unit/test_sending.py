@@ -31,7 +31,12 @@ def choice(planned, has_netem=False, inspected=False):
     [
         ({}, True, True),
         ({"rate": "100pps"}, False, False),
-        ({"rate": "2000pps"}, True, False),
+        ({"rate": "2000pps"}, False, False),
+        (
+            {"rate": "2000pps", "more": [TCP | {"source": {"law": "cbr", "rate": "5000pps"}}]},
+            True,
+            False,
+        ),
         ({"core": {"aqm": "fq-codel"}}, True, False),
         ({"core": {"aqm": "per-flow-backlog"}}, True, False),
         ({"core": {"aqm": {"law": "qdisc", "kind": "fq"}}}, True, False),
