@@ -7,7 +7,6 @@ kernel batched its deliveries, because a run must repeat exactly.
 """
 
 import math
-import socket
 import time
 from collections.abc import Iterator
 
@@ -16,7 +15,7 @@ import numpy as np
 from agents.agent import Agent
 from agents.clocks.base import Clock
 from agents.clocks.sampling import Sampling
-from agents.io.batch import enlarge
+from agents.io.batch import socket_room
 from agents.io.channel import Channel
 from agents.laws.base import Array
 from agents.records import Alive, Finished, Ready
@@ -38,7 +37,7 @@ class VirtualClock(Clock):
         self._agents = agents
         self._keys, self._times = np.zeros((2, 0))  # of the moving packets, in order of key
         self._moving = self._launched = 0
-        self._most = _socket_room(agents[0].settings.packet_size)
+        self._most = min(MOST_MOVING, socket_room(agents[0].settings.packet_size))
 
     def now(self) -> float:
         return self.time
@@ -87,14 +86,6 @@ class VirtualClock(Clock):
             "net.core.netdev_max_backlog and net.core.rmem_max, or on Linux 7 keep a link's delay "
             "and buffer under 65,536 packets in each direction"
         )
-
-
-def _socket_room(packet_size: int) -> int:
-    """How many packets surely fit in a socket. Without root its size is the host's choice."""
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-        enlarge(sock)
-        room = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-    return max(1, min(MOST_MOVING, room // (4 * packet_size + 2048)))
 
 
 def drive(agents: list[Agent], channel: Channel) -> None:

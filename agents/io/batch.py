@@ -59,6 +59,14 @@ def enlarge(sock: socket.socket) -> None:
             sock.setsockopt(socket.SOL_SOCKET, plain, BUFFER_BYTES)
 
 
+def socket_room(packet_size: int) -> int:
+    """How many packets surely fit in a socket. Without root its size is the host's choice."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        enlarge(sock)
+        room = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+    return max(1, room // (4 * packet_size + 2048))
+
+
 def overflows(socks: Iterable[socket.socket]) -> int:
     """How many datagrams the kernel has dropped because these sockets were full."""
     infos = (sock.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 36) for sock in socks)

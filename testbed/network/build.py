@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from agents.io import namespace, netlink
-from agents.io.batch import MOST_SEGMENTS
+from agents.io.batch import MOST_SEGMENTS, socket_room
 from agents.io.tc import Device
 from testbed.errors import MachineLacks
 from testbed.network import backends, routes, rules, sending, system
@@ -91,7 +91,8 @@ class Network:
             self.has_netem = _has_netem(plan)
             self.backends = backends.choose(plan, has_netem=self.has_netem, guests=guests)
             self.wiring = Wiring(plan, self.backends, guests=guests)
-            self.sending = sending.choose(plan, self.backends, inspected=self._inspected)
+            room = socket_room(plan.packet_size)
+            self.sending = sending.choose(plan, self.backends, inspected=self._inspected, room=room)
             self._build()
         except OSError as error:
             raise MachineLacks(

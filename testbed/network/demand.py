@@ -14,7 +14,7 @@ from topologies.plan import Direction, Group, Phase, Plan
 UNSHAPED_RATE = 1e9  # bit/s assumed for a flow that nothing limits
 HEAVY = 40_000  # real packets/s
 TICK_SHARE = 0.05  # of the shortest RTT, that a round may take
-AHEAD_SHARE = 0.02  # likewise, where a real round is lengthened to save work
+LONG_SHARE = 0.02  # likewise, where a real round is lengthened to save work
 LEAST_REAL_TICK, LEAST_VIRTUAL_TICK, LONGEST_TICK = 0.0002, 2e-6, 0.005
 MOST_A_TICK = 600  # packets; with so many, a round's fixed cost no longer matters
 
@@ -104,11 +104,8 @@ def _shortest_rtt(plan: Plan) -> float:
     return min((rtt for rtt in rtts if rtt > SHORTEST_RTT), default=math.inf)
 
 
-def tick(plan: Plan, *, ahead: bool = False) -> float:
-    """The least time between two rounds of the UDP agents.
-
-    A round that sends `ahead` makes no burst, so under load it may be longer.
-    """
+def tick(plan: Plan, *, long_rounds: bool = False) -> float:
+    """The least time between two rounds of the UDP agents."""
     rate, rtt = packet_rate(plan) / plan.dilation, _shortest_rtt(plan) * plan.dilation
     interval = min((group.law.interval for group in plan.groups), default=math.inf) * plan.dilation
     longest = min(LONGEST_TICK, TICK_SHARE * rtt, MOST_A_TICK / max(rate, 1), interval / 2)
@@ -117,12 +114,12 @@ def tick(plan: Plan, *, ahead: bool = False) -> float:
         return plan.sample / math.ceil(plan.sample / max(longest, LEAST_VIRTUAL_TICK) - 1e-9)
     # Each round has a fixed cost, so take fewer where the flows' loops are too long to feel it.
     usual = 0.0005 if rate < 1_000 else 0.002 if rate >= HEAVY and rtt >= 0.2 - 1e-9 else 0.001
-    if ahead and rate >= HEAVY:
-        usual = max(usual, min(longest, AHEAD_SHARE * rtt))
+    if long_rounds and rate >= HEAVY:
+        usual = max(usual, min(longest, LONG_SHARE * rtt))
     return max(min(usual, TICK_SHARE * rtt), LEAST_REAL_TICK) / plan.dilation
 
 
-def slots(plan: Plan, *, crowded: bool = False, ahead: bool = False) -> tuple[float, float]:
+def slots(plan: Plan, *, crowded: bool = False, long_rounds: bool = False) -> tuple[float, float]:
     """The least time between two steps of the router, when they are cheap and when they are not.
 
     Routers that are `crowded` must leave time to the hosts, as far as the RTTs allow.
@@ -132,4 +129,4 @@ def slots(plan: Plan, *, crowded: bool = False, ahead: bool = False) -> tuple[fl
     rate, longest = packet_rate(plan) / plan.dilation, tick(plan)
     usual = 0.0001 if rate < 1_000 else 0.00025 if rate < HEAVY else math.inf
     spared = min(TICK_SHARE / 2 * _shortest_rtt(plan), 2 * longest) if crowded else 0.0
-    return min(longest / 2, usual / plan.dilation), max(tick(plan, ahead=ahead), spared)
+    return min(longest / 2, usual / plan.dilation), max(tick(plan, long_rounds=long_rounds), spared)

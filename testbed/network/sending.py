@@ -20,10 +20,11 @@ BUSY = 8
 class Sending(NamedTuple):
     ahead: bool  # whether a real round sends the packets of the coming tick, as a virtual one does
     aggregating: frozenset[int]  # groups whose flows share an address, and so can share a call
+    long_rounds: bool = False  # whether real rounds may be further apart under load
 
 
-def choose(plan: Plan, backends: list[Backends], *, inspected: bool) -> Sending:
-    """`inspected`: whether a capture or a guest may look at packets."""
+def choose(plan: Plan, backends: list[Backends], *, inspected: bool, room: int) -> Sending:
+    """`inspected`: whether a capture or a guest may look at packets. `room` of them fit a socket."""
     groups = {index: group for index, group in enumerate(plan.groups) if is_udp(group)}
     if not groups or not all(_held_first(plan, backends, group) for group in groups.values()):
         return Sending(False, frozenset())
@@ -38,7 +39,9 @@ def choose(plan: Plan, backends: list[Backends], *, inspected: bool) -> Sending:
         and group.route[0] not in shared
         and not any(_tells_flows_apart(plan.directions[each]) for each in group.route)
     )
-    return Sending(plan.clock == "real" and demand.udp_rate(plan) * tick >= BUSY, aggregating)
+    ahead = plan.clock == "real" and demand.udp_rate(plan) * tick >= BUSY
+    # Sent ahead, a round makes no burst at a link. It still makes one at the sockets.
+    return Sending(ahead, aggregating, ahead and room >= 2 * demand.MOST_A_TICK)
 
 
 def _held_first(plan: Plan, backends: list[Backends], group: Group) -> bool:

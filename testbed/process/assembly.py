@@ -25,7 +25,7 @@ def settings(network: Network) -> Settings:
         *(plan.duration, plan.sample, plan.dilation, plan.packet_size, plan.phi, plan.seed),
         ipv6=plan.ipv6,
         virtual=plan.clock == "virtual",
-        tick=demand.tick(plan, ahead=network.sending.ahead),
+        tick=demand.tick(plan, long_rounds=network.sending.long_rounds),
         router_paces=network.sending.ahead,
     )
 

@@ -42,7 +42,7 @@ def router_spec(network: Network, directions: Set[int], *, crowded: bool) -> Rou
         hops={i: (network.namespaces[hook.node], hook.hop) for i, hook in hooks.items()},
         round_trips=[[hop for hop in trip if hop in hooks] for trip in trips],
         longest_rtt=max(map(plan.base_rtt, plan.groups), default=0.0),
-        slots=demand.slots(plan, crowded=crowded, ahead=network.sending.ahead),
+        slots=demand.slots(plan, crowded=crowded, long_rounds=network.sending.long_rounds),
         busy=BUSY_IF_CROWDED if crowded else BUSY,
         shortest_hold=min(holds, default=1.0),
         waits_for_upstream=frozenset(waiting if plan.clock == "virtual" else ()),

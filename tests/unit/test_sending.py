@@ -22,7 +22,7 @@ def plan(edge=None, core=None, rate="20000pps", group=None, more=(), **keys):
 
 def choice(planned, has_netem=False, inspected=False):
     chosen = backends.choose(planned, has_netem=has_netem)
-    ahead, aggregating = sending.choose(planned, chosen, inspected=inspected)
+    ahead, aggregating, _ = sending.choose(planned, chosen, inspected=inspected, room=20_000)
     return ahead, bool(aggregating)
 
 
@@ -68,8 +68,14 @@ def test_netem_gives_way_only_under_load_and_to_an_agent_that_has_the_packets_an
 
 @pytest.mark.parametrize(("delay", "tick"), [("100ms", 0.004), ("50ms", 0.002), ("10ms", 0.001)])
 def test_a_heavy_round_that_is_sent_ahead_takes_a_fiftieth_of_the_rtt(delay, tick):
-    assert demand.tick(plan({"delay": delay}), ahead=True) == pytest.approx(tick, rel=0.01)
-    assert demand.tick(plan({"delay": delay}, rate="5000pps"), ahead=True) == 0.001
+    assert demand.tick(plan({"delay": delay}), long_rounds=True) == pytest.approx(tick, rel=0.01)
+    assert demand.tick(plan({"delay": delay}, rate="5000pps"), long_rounds=True) == 0.001
+
+
+@pytest.mark.parametrize(("room", "long_rounds"), [(70, False), (20_000, True)])
+def test_rounds_stay_short_where_sockets_are_small(room, long_rounds):
+    chosen = backends.choose(plan(), has_netem=False)
+    assert sending.choose(plan(), chosen, inspected=False, room=room).long_rounds == long_rounds
 
 
 @pytest.mark.parametrize("dilation", [1, 4])
