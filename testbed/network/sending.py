@@ -24,7 +24,7 @@ class Sending(NamedTuple):
 
 
 def choose(plan: Plan, backends: list[Backends], *, inspected: bool, room: int) -> Sending:
-    """`inspected`: whether a capture or a guest may look at packets. `room` of them fit a socket."""
+    """Packets are `inspected` if a capture or a guest may see them. A socket holds `room`."""
     groups = {index: group for index, group in enumerate(plan.groups) if is_udp(group)}
     if not groups or not all(_held_first(plan, backends, group) for group in groups.values()):
         return Sending(False, frozenset())

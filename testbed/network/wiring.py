@@ -78,9 +78,11 @@ class Wiring:
         self._numbers = {hook.hop: number for number, hook in enumerate(self.hooks)}
 
     def hops_of(self, path: tuple[int, ...]) -> list[int]:
-        """The numbers of the queues in which a path's packets are held."""
-        hops = [self._hop(*step) for step in pairwise(path)]
-        hops += [Hop(None, index) for index in path if index in self.inlets]
+        """The numbers of the queues in which a path's packets are held, in that order."""
+        hops = []
+        for at, index in enumerate(path):
+            hops += [self._hop(path[at - 1], index)] if at else []
+            hops += [Hop(None, index)] if index in self.inlets else []
         return [self._numbers[hop] for hop in hops if hop in self._numbers]
 
     def _hop(self, before: int, after: int) -> Hop:

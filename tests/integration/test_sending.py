@@ -25,10 +25,12 @@ def test_aggregates_change_no_sample(fluidbed, ipv6):
         flows = [
             {"name": "many", "from": "a", "count": 20, "source": {"law": "cbr", "rate": "7.5Mbit"}},
             {"name": "few", "from": "a", "source": "probe"},
+            # It ends at r, so the first link's work is done in the wire.
+            {"name": "short", "from": "a", "to": "r", "source": "probe"},
             {"name": "plain", "from": "b", "source": {"law": "udp-cubic", "ecn": False}},
         ]
         keys = {"duration": "1s", "packet_size": "1280B", "clock": "virtual", "ipv6": ipv6}
-        flows = [flow | {"to": "z"} for flow in flows]
+        flows = [{"to": "z"} | flow for flow in flows]
         return fluidbed.run(Scenario(links=links, flows=flows, **keys))
 
     joined, single = run(False), run(True)
