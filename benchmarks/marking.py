@@ -27,6 +27,7 @@ from agents.laws import AqmLaw, Load, State
 from benchmarks.common import two_links
 from testbed.network import routes
 from testbed.network.build import Network
+from testbed.network.encoding import encoded
 from testbed.process import assembly
 
 BURST, TURN, ROUNDS, SHARE = 256, 0.04, 40, 0.3
@@ -117,7 +118,7 @@ class Path:
         flows = {"source": {"law": "cbr", "rate": "100000pps"}}
         plan = two_links(flows, core, "0s", duration="1s").plan()
         with namespace.entered(namespace.create()):
-            network = Network(plan, routes.tables(plan))
+            network = Network(plan, routes.tables(plan), encoded)
             settings = assembly.settings(network)
             self._serve = router(network)
         self._sender: socket.socket = open_socket(network.namespaces["a"], wire.ACK_PORT, settings)

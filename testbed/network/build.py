@@ -4,6 +4,7 @@ import errno
 import socket
 from collections import defaultdict
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 from agents.io import namespace, netlink
@@ -13,7 +14,7 @@ from testbed.errors import MachineLacks
 from testbed.network import backends, routes, rules, sending, system
 from testbed.network.addresses import Layout
 from testbed.network.receive_buffers import receive_buffers
-from testbed.network.requests import attrs, request
+from testbed.network.requests import Encode, Requests, attrs
 from testbed.network.shaping import add_shaper
 from testbed.network.wiring import WIRE, Hook, Port, Wiring
 from topologies.plan import Plan
@@ -73,7 +74,7 @@ class Network:
     """
 
     def __init__(
-        self, plan: Plan, tables: dict[str, routes.Table], *, guests: bool = False
+        self, plan: Plan, tables: dict[str, routes.Table], encode: Encode, *, guests: bool = False
     ) -> None:
         if not system.namespace_is_new():
             raise RuntimeError("a network is only ever built in a namespace of its own")
@@ -82,6 +83,7 @@ class Network:
         self.shapers: dict[int, Device] = {}
         self.netems: dict[int, Device] = {}
         self._sockets: dict[str | None, socket.socket] = {}
+        self._requests = Requests(encode)
         self._default_cc = system.default_congestion_control()
         self._family = socket.AF_INET6 if plan.ipv6 else socket.AF_INET
         # Checksums cost a tenth of a packet's time, and only a capture or a guest can see them.
@@ -147,7 +149,8 @@ class Network:
                 device = self.shapers[index] = self._device(port)
                 with self.inside(port.node):
                     link = plan.directions[index]
-                    add_shaper(self._sockets[port.node], port, device, link, plan.packet_size)
+                    request = partial(self._requests.send, self._sockets[port.node])
+                    add_shaper(request, port, device, link, plan.packet_size)
         for index, port in wiring.netems.items():
             self.netems[index] = self._device(port)  # the router agent creates it
 
@@ -160,18 +163,20 @@ class Network:
             return {"index": port.ifindex, **attrs("IFLA", **more)}
 
         info = attrs("IFLA_INFO", kind="veth", data=attrs("VETH_INFO", peer=end(other)))
-        request(self._sockets[WIRE], "link", **end(one, linkinfo=info))
+        self._requests.send(self._sockets[WIRE], "link", **end(one, linkinfo=info))
 
     def _bring_up(self, sock: socket.socket, ports: list[Port]) -> None:
         system.disable_offloads([port.name for port in ports], checksums=self._inspected)
-        request(sock, "link", index=_LOOPBACK, **_QUIET_UP)
-        request(sock, "link", create=False, **_QUIET_UP, **attrs("IFLA", group=_OURS))
+        self._requests.send(sock, "link", index=_LOOPBACK, **_QUIET_UP)
+        self._requests.send(sock, "link", create=False, **_QUIET_UP, **attrs("IFLA", group=_OURS))
         neighbour: dict[str, Any] = {
             "state": _PERMANENT,
             **attrs("NDA", dst=self.layout.gateway, lladdr=MAC),
         }
         for port in ports:
-            request(sock, "neighbour", family=self._family, ifindex=port.ifindex, **neighbour)
+            self._requests.send(
+                sock, "neighbour", family=self._family, ifindex=port.ifindex, **neighbour
+            )
         system.configure({"ipv6/conf/all/forwarding": 1})
 
     def _add_route(self, sock: socket.socket, via: Port | None, length: int, **keys: Any) -> None:
@@ -183,14 +188,14 @@ class Network:
             fields = {"type": _LOCAL, "scope": _HOST}
             keys |= {"table": _LOCAL_TABLE, "oif": _LOOPBACK}
         fields |= {"family": self._family, "dst_len": length, "proto": _STATIC}
-        request(sock, "route", **fields, **attrs("RTA", **keys))
+        self._requests.send(sock, "route", **fields, **attrs("RTA", **keys))
 
     def _route(self, sock: socket.socket, table: routes.Table) -> None:
         layout = self.layout
         own: dict[str, Any] = {"index": _LOOPBACK, "prefixlen": layout.length(), "flags": _NO_DAD}
         for address in map(layout.text, table.addresses):
             both = attrs("IFA", local=address, address=address)
-            request(sock, "address", family=self._family, **own, **both)
+            self._requests.send(sock, "address", family=self._family, **own, **both)
         for entry in table.routes:
             keys: dict[str, object] = {"dst": layout.text(entry.first)}
             if entry.source:
@@ -210,7 +215,7 @@ class Network:
         for table, (inlet, outlet) in enumerate(self.wiring.crossings, _FIRST_TABLE):
             self._add_route(sock, outlet, 0, table=table)
             keys = attrs("FRA", table=table, priority=1, iifname=inlet.name)
-            request(sock, "rule", family=self._family, action=_TO_TABLE, **keys)
+            self._requests.send(sock, "rule", family=self._family, action=_TO_TABLE, **keys)
 
     def add_rules(self) -> None:
         """Only once the router agent listens: a queue that nobody reads drops its packets."""

@@ -1,14 +1,12 @@
 """A direction's qdiscs: an htb that counts IP bytes, over a buffer or a kernel AQM."""
 
-import socket
 import struct
-
-from pyroute2.netlink.rtnl.tcmsg import sched_htb
+from collections.abc import Callable
 
 from agents.io import netlink, tc
 from agents.laws.base import Qdisc
 from testbed.errors import BadInput, MachineLacks
-from testbed.network.requests import attrs, request
+from testbed.network.requests import attrs
 from testbed.network.system import call
 from testbed.network.wiring import Port
 from topologies.plan import Direction
@@ -27,30 +25,30 @@ _LIMIT_IN_PACKETS = {
     "sfq",
 }
 _LIMIT_IN_BYTES = {"bfifo", "red"}
+_HTB = attrs("TCA_HTB", init={"version": 3, "rate2quantum": 10, "defcls": 1})
 # A size table with no entries and a negative overhead.
 _IP_BYTES = netlink.attribute(1, struct.pack("BBhiIIII", 0, 0, 0, -ETHERNET_HEADER, 1, 0, 0, 0))
 
 
-def _add_qdisc(
-    sock: socket.socket, index: int, handle: int, parent: int, **attributes: object
-) -> None:
-    request(sock, "qdisc", index=index, handle=handle, parent=parent, **attrs("TCA", **attributes))
-
-
 def add_shaper(
-    sock: socket.socket, port: Port, device: tc.Device, link: Direction, packet_size: int
+    request: Callable[..., None], port: Port, device: tc.Device, link: Direction, packet_size: int
 ) -> None:
-    options = sched_htb.get_parameters({"default": 1})
-    _add_qdisc(sock, port.ifindex, tc.HANDLE, tc.ROOT, kind="htb", options=options, stab=_IP_BYTES)
+    """`request` is `Requests.send` for the port's namespace."""
+
+    def add_qdisc(handle: int, parent: int, **attributes: object) -> None:
+        place = {"index": port.ifindex, "handle": handle, "parent": parent}
+        request("qdisc", **place, **attrs("TCA", **attributes))
+
+    add_qdisc(tc.HANDLE, tc.ROOT, kind="htb", options=_HTB, stab=_IP_BYTES)
     device.shape(1, 1)  # the router agent sets the rate
     if isinstance(link.aqm, Qdisc):
         _add_kernel_aqm(link, link.aqm, port.name, packet_size)
     elif link.buffer_in_bytes:
         limit = struct.pack("I", min(round(link.buffer * packet_size), 2**31 - 1))
-        _add_qdisc(sock, port.ifindex, 0, tc.CLASS, kind="bfifo", options=limit)
+        add_qdisc(0, tc.CLASS, kind="bfifo", options=limit)
     else:
         packets = {"limit": round(link.buffer)}
-        _add_qdisc(sock, port.ifindex, 0, tc.CLASS, kind="pfifo", options=packets)
+        add_qdisc(0, tc.CLASS, kind="pfifo", options=packets)
 
 
 def _add_kernel_aqm(link: Direction, law: Qdisc, interface: str, packet_size: int) -> None:

@@ -67,7 +67,7 @@ class Session:
         user = [program("unshare"), "--user", "--map-root-user"] if self.rootless else []
         ours, theirs = socket.socketpair()
         command = [*user, program("unshare"), "--net", "--pid", "--fork", "--kill-child"]
-        command += [sys.executable, "-P", "-m", "testbed.process.supervisor", str(theirs.fileno())]
+        command += [sys.executable, "-P", "-m", "testbed.process", str(theirs.fileno())]
         # The supervisor must find this very code, and whatever a user's law imports.
         path = [str(Path(__file__).parents[2]), *(entry or "." for entry in sys.path)]
         added = {"PYTHONPATH": os.pathsep.join(path), "OPENBLAS_NUM_THREADS": "1"}

@@ -29,6 +29,7 @@ from testbed.network import system
 from testbed.network.build import Network
 from testbed.network.tally import Tally, tally
 from testbed.process import assembly, polling
+from testbed.process.encoder import Encoder
 from testbed.process.protocol import Balance, Build, Built, Start, Started
 
 LEAD = 0.02  # real seconds from "go" to time 0
@@ -161,11 +162,11 @@ def _balance(network: Network, routers: list[Router], counts: Finished) -> Balan
     return Balance(sent, last.delivered, dropped, last.waiting, moved)
 
 
-def _set_up(order: Build) -> tuple[Network, list[Router]]:
+def _set_up(order: Build, encoder: Encoder) -> tuple[Network, list[Router]]:
     plan = order.plan
     for name in {group.law.cc for group in plan.groups if isinstance(group.law, Tcp | Command)}:
         system.require_congestion_control(name)
-    network = Network(plan, order.routes, guests=order.guests)
+    network = Network(plan, order.routes, encoder.encoded, guests=order.guests)
     try:
         routers = assembly.routers(network)
     except OSError as error:
@@ -173,12 +174,13 @@ def _set_up(order: Build) -> tuple[Network, list[Router]]:
             f"the kernel offers no NFQUEUE ({error}); run: sudo modprobe nfnetlink_queue"
         ) from error
     network.add_rules()
+    encoder.close()
     return network, routers
 
 
-def _serve(caller: Channel) -> None:
+def _serve(caller: Channel, encoder: Encoder) -> None:
     order: Build = caller.next()
-    network, routers = _set_up(order)
+    network, routers = _set_up(order, encoder)
     on_virtual = order.plan.clock == "virtual"
     realtime = not on_virtual and real.take_priority(Router.priority)
     real.give_up_priority()
@@ -213,13 +215,13 @@ def _serve(caller: Channel) -> None:
     caller.send(_balance(network, routers, counts))
 
 
-def main() -> None:
+def main(encoder: Encoder) -> None:
     caller = Channel(socket.socket(fileno=int(sys.argv[1])))
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     with suppress(EOFError, BrokenPipeError, ConnectionResetError):
         try:
-            _serve(caller)
+            _serve(caller, encoder)
         except (EOFError, BrokenPipeError):
             raise
         except FluidbedError as error:
@@ -227,7 +229,3 @@ def main() -> None:
         except Exception as error:
             caller.send(FluidbedError(_explain(error, "set-up")))
     os._exit(0)
-
-
-if __name__ == "__main__":
-    main()

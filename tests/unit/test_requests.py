@@ -6,7 +6,8 @@ import socket
 import pytest
 
 from agents.spec import address_text
-from testbed.network.requests import attrs, encoded, filled_in
+from testbed.network.encoding import encoded
+from testbed.network.requests import Requests, attrs
 
 
 def requests(draw, ipv6):
@@ -33,7 +34,7 @@ def requests(draw, ipv6):
 
 @pytest.mark.parametrize("ipv6", [False, True])
 def test_forms_agree_with_pyroute2(ipv6):
-    draw = random.Random(1)
+    draw, filled_in = random.Random(1), Requests(encoded).filled_in
     for _ in range(100):
         for what, fields in requests(draw, ipv6):
             assert filled_in(what, True, fields) == encoded(what, True, fields)
