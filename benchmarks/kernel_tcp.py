@@ -5,7 +5,6 @@ Mahimahi takes part if it is installed; it has no verdict, so filling the link i
 """
 
 import shutil
-import statistics
 import subprocess
 import sys
 from collections.abc import Callable
@@ -13,10 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.common import APART, processors, running, two_links, verdict
+from benchmarks.rates import report_highest
 
 RATES_MBIT = (100, 150, 200, 250, 300, 400, 500, 600, 700, 800, 1000, 1250, 1500, 2000, 3000)
 FLOWS = {"count": 4, "source": {"law": "tcp", "cc": "cubic"}}
-RTT_MS, SECONDS, TRIES, FULL = 20, 6, 3, 0.97
+RTT_MS, SECONDS, FULL = 20, 6, 0.97
 
 
 def ours(rate: int, delay: str = f"{RTT_MS / 2}ms", **keys: Any) -> bool:
@@ -44,19 +44,8 @@ def mahimahi(rate: int) -> bool:
     return used >= FULL
 
 
-def highest(fills: Callable[[int], bool]) -> int:
-    low, high = -1, len(RATES_MBIT)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if fills(RATES_MBIT[middle]) else (low, middle)
-    return RATES_MBIT[low] if low >= 0 else 0
-
-
 def main() -> None:
     paths: dict[str, Callable[[int], bool]] = {"fluidbed": ours, "A bare htb": bare_htb}
     if shutil.which("mm-link") and shutil.which("iperf3"):
         paths["Mahimahi"] = mahimahi
-    # In turns, so that the machine's moods hit all alike.
-    tries = [[highest(fills) for fills in paths.values()] for _ in range(TRIES)]
-    for name, rates in zip(paths, zip(*tries, strict=True), strict=True):
-        print(f"{name}: {statistics.median(rates)} Mbit/s, the median of {rates}")
+    report_highest(RATES_MBIT, paths)
