@@ -1,17 +1,15 @@
 """The search for the highest rate at which something works."""
 
 import statistics
+from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 
 TRIES = 3
 
 
 def _highest(rates: Sequence[int], works: Callable[[int], bool]) -> int:
-    low, high = -1, len(rates)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if works(rates[middle]) else (low, middle)
-    return rates[low] if low >= 0 else 0
+    count = bisect_left(rates, True, key=lambda rate: not works(rate))
+    return rates[count - 1] if count else 0
 
 
 def report_highest(rates: Sequence[int], paths: Mapping[str, Callable[[int], bool]]) -> None:
